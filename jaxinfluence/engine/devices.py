@@ -1,9 +1,10 @@
 """Moves arrays to devices and back, and says how much work a device is given at once."""
 
+import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -11,6 +12,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from numpy.typing import NDArray
+
+from jaxinfluence.errors import InputError, warn
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -61,9 +64,68 @@ FORCED: Settings | None = None
 
 
 def default_device() -> Any:
-    """The device that JAX computes on here and now, which `jax.default_device` may have set."""
+    """The device that JAX computes on here and now, which `jax.default_device` may have set.
+
+    If that has no true float64, it is the CPU.
+    """
     chosen = jax.default_device.value
-    return _first_device(chosen) if chosen is None or isinstance(chosen, str) else chosen
+    return _usable(_first_device(chosen) if chosen is None or isinstance(chosen, str) else chosen)
+
+
+def has_float64(device: Any) -> bool:
+    """Whether it keeps the last bit and the range of a float64. Metal refuses the type, and a TPU
+    imitates it with a pair of float32s."""
+    if device.platform == "cpu":
+        return True
+    numbers = np.array([1 + 2.0**-52, 1e300, 1e-300])
+    try:
+        with _usual_settings(device):
+            doubled = jax.jit(lambda x: x + x)(jax.device_put(numbers, device))
+            return np.array_equal(doubled, 2 * numbers)
+    except Exception:  # each backend refuses in its own way
+        return False
+
+
+@functools.cache
+def _usable(device: Any) -> Any:
+    if has_float64(device):
+        return device
+    lack = f"JAX's device {device} has no true float64, which these diagnostics need"
+    try:
+        cpu = _first_device("cpu")
+    except RuntimeError as error:
+        raise InputError(
+            f"{lack}, and its CPU is switched off. Add cpu to JAX_PLATFORMS."
+        ) from error
+    warn(f"{lack}. jaxinfluence uses the CPU instead.")
+    return cpu
+
+
+@contextlib.contextmanager
+def _usual_settings(device: Any) -> Iterator[None]:
+    meshed = not jax.sharding.get_abstract_mesh().empty
+    with (
+        jax.enable_x64(True),
+        jax.default_device(device),
+        jax.set_mesh(None) if meshed else contextlib.nullcontext(),
+        jax.disable_jit(False),
+        jax.transfer_guard("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.default_matmul_precision(None),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
+def own_settings() -> contextlib.AbstractContextManager[None]:
+    """JAX in float64 and otherwise as it comes, on this thread and until the block ends.
+
+    All tracing, compiling and running is done within this. The user's settings are for their own
+    code: ours moves arrays from the host, places them itself, and meets NaN on purpose.
+    """
+    return _usual_settings(default_device())
 
 
 @functools.cache
@@ -148,7 +210,7 @@ def rows_of(array: Any, positions: NDArray[Any], dtype: Any = None) -> NDArray[A
 
 def put(arrays: Any, device: Any = None) -> Any:
     """Place arrays that nothing will write to again."""
-    with jax.enable_x64(True):
+    with own_settings():
         return jax.device_put(arrays, device, may_alias=True)
 
 

@@ -138,7 +138,7 @@ class Working:
         unscale = any_scale and not coordinates.linear
         if unscale:
             unscaled = functools.partial(_unscaled_coefficients, self.density)
-            coordinates = Coordinates(program=trace(unscaled, len(solution.x), {}, "The model"))
+            coordinates = Coordinates(program=trace(unscaled, len(solution.x), {}))
         jacobian = coordinates.jacobian(solution.x)[: self.size, : self.size]
         if not unscale or not np.isfinite(jacobian).all():
             solution.require_representable(np.arange(self.size))

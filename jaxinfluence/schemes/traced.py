@@ -16,11 +16,11 @@ from jaxinfluence.engine.likelihood import WEIGHT
 from jaxinfluence.engine.sensitivity import Perturbation
 from jaxinfluence.engine.tracing import (
     Program,
+    UserFunction,
     evaluate,
     require_in_range,
     specs_of,
     trace,
-    unjitted,
     warn_of_single_precision,
 )
 from jaxinfluence.errors import InputError, listing, warn
@@ -99,7 +99,7 @@ class Custom(Scheme):
             function = functools.partial(_moved, self, data.template, read, changed)
         else:
             raise InputError("A custom scheme perturbs `data`, and this fit was given none.")
-        program = trace(function, self.omega.size, data.specs() | specs_of(weights), "perturb")
+        program = trace(function, self.omega.size, data.specs() | specs_of(weights))
         for name in changed & data.immovable.keys():
             raise InputError(data.immovable[name])
         unread = changed.difference(read)
@@ -160,7 +160,7 @@ def custom(
     index = None if labels is None else omega_labels(frozen(labels), omega0, omega)
     labelled = frozen(omega0) if isinstance(omega0, pd.Series | pd.DataFrame) else None
     return Custom(
-        unjitted(perturb, "perturb"),
+        UserFunction(perturb, "perturb"),
         omega,
         index,
         labelled,

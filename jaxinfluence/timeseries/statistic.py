@@ -79,4 +79,4 @@ def trace_q(solution: Solution, arima: Arima, lags: int, kind: str, refit: bool 
     one_of(kind, KINDS, "kind")
     function = functools.partial(_q, arima, lags, kind, None if refit else solution.x)
     store = solution.likelihood.store
-    return trace(function, len(solution.x), specs_of(store.columns), "Q", store.rows or 0)
+    return trace(function, len(solution.x), specs_of(store.columns), store.rows or 0)

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxinfluence.engine.arrays import Floats, Ints
+from jaxinfluence.engine.devices import own_settings
 from jaxinfluence.engine.inputs import Domain, Layout, Leaf, as_floats
 from jaxinfluence.errors import InputError, listing
 
 
 def evaluated(claim: Any, layout: Layout, theta: Floats) -> Any:
-    with jax.enable_x64(True):
+    with own_settings():
         return claim(layout.unflatten(theta.copy())) if callable(claim) else claim
 
 

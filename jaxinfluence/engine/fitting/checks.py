@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxinfluence.engine.arrays import Bools, Floats
-from jaxinfluence.engine.fitting.problem import Problem
+from jaxinfluence.engine.arrays import EPS, Bools, Floats
+from jaxinfluence.engine.fitting.problem import Problem, Solution
 from jaxinfluence.engine.inputs import refuse_cases
 from jaxinfluence.engine.likelihood import WEIGHT, Block, Likelihood
 from jaxinfluence.engine.tracing import (
@@ -16,6 +16,7 @@ from jaxinfluence.engine.tracing import (
     matters,
     missing_codes,
     require_in_range,
+    warn_of_unchecked_codes,
 )
 from jaxinfluence.errors import InputError, listing, warn
 
@@ -59,3 +60,18 @@ def refuse_missing_codes(problem: Problem, x: Floats) -> None:
     if DROPPED.possible(program) and (dropped := _affected(likelihood, x, DROPPED)).any():
         cases = f" (cases: {listing(problem.labels[dropped])})" if likelihood.terms.by_row else ""
         warn(f"A write is out of range{cases}. {DROPPED_CURE}")
+    warn_of_unchecked_codes(program, store.columns, "The likelihood")
+
+
+def require_same_function(solution: Solution) -> None:
+    """An opaque step cannot be frozen, so test whether L(θ̂) is still what the fit found."""
+    if not (steps := solution.likelihood.opaque):
+        return
+    now, then = solution.likelihood.value_afresh(solution.x), solution.maximum.value
+    # The fit's value is good to its last small step, and a sum in another order to its rounding.
+    if not abs(now - then) <= 1e-8 * solution.maximum.unit**2 + 1e3 * EPS * abs(then):
+        raise InputError(
+            f"The log-likelihood at the estimate was {then:.10g}, and is now {now:.10g}. The fit "
+            f"has no copy of what is read inside {listing(sorted(steps))}, and that has changed. "
+            "Fit again, or pass those values as `data`."
+        )

@@ -45,7 +45,7 @@ from jaxinfluence.engine.likelihood import (
     locate,
     sum_of_cases,
 )
-from jaxinfluence.engine.tracing import require_scalar, trace, unjitted
+from jaxinfluence.engine.tracing import UserFunction, require_scalar, trace
 from jaxinfluence.errors import InputError
 from jaxinfluence.typing import (
     BoundsByName,
@@ -148,10 +148,12 @@ def fit(
     layout, box, start = parameters(theta0, bounds, method)
     omega, dataset = omega_layout(omega0), read_data({} if data is None else data)
     template = None if data is None else dataset.template
-    function = functools.partial(_call_loglik, unjitted(loglik, "loglik"), layout, omega, template)
+    function = functools.partial(
+        _call_loglik, UserFunction(loglik, "loglik"), layout, omega, template
+    )
     own = {OMEGA: jax.ShapeDtypeStruct((omega.size,), np.float64)}
     dataset, program = trace_on(
-        dataset, lambda typed: trace(function, layout.size, own | typed.specs(), "loglik")
+        dataset, lambda typed: trace(function, layout.size, own | typed.specs())
     )
     if OMEGA not in program.code.reads:
         raise InputError(
@@ -240,10 +242,10 @@ def fit_cases(
         dataset = read_data(data)
         n = count_cases(dataset)
         function = functools.partial(
-            _call_logpdf, unjitted(logpdf, "logpdf"), layout, dataset.template
+            _call_logpdf, UserFunction(logpdf, "logpdf"), layout, dataset.template
         )
         dataset, program = trace_on(
-            dataset, lambda typed: trace(function, layout.size, typed.specs(True), "logpdf")
+            dataset, lambda typed: trace(function, layout.size, typed.specs(True))
         )
         check_program(program, "logpdf")
         dataset = captured(dataset, program.code.reads, stream=True)

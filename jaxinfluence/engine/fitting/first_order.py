@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxinfluence.engine.arrays import Floats
+from jaxinfluence.engine.devices import own_settings
 from jaxinfluence.engine.fitting.problem import Problem
 from jaxinfluence.engine.likelihood import Whole
 from jaxinfluence.engine.tracing import kernel
@@ -47,7 +48,7 @@ def require_usable(optimiser: Any) -> None:
         return x + update(x, optimiser.init(x), x, **extras)[0]
 
     try:
-        with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+        with own_settings():
             jax.eval_shape(step, np.zeros(2))
     except Exception as error:
         raise InputError(

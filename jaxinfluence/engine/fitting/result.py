@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxinfluence.engine.arrays import Floats, random_stream, read_only
+from jaxinfluence.engine.fitting.checks import require_same_function
 from jaxinfluence.engine.fitting.groups import by_row
 from jaxinfluence.engine.fitting.problem import Solution
 from jaxinfluence.engine.fitting.sandwich import robust_cov
@@ -92,7 +93,7 @@ class Fit:
         """For `fit_latent`, the mode of each group's u at θ̂, in the columns `u[0]`, `u[1]`, …"""
         if (latent := self._solution.model.latent) is None:
             raise InputError("This fit has no latent variables. They come from ji.fit_latent.")
-        modes = latent.modes(self._solution)
+        modes = latent.modes(solution_of(self))
         return pd.DataFrame(modes, self.labels, [f"u[{j}]" for j in range(modes.shape[1])])
 
     @property
@@ -107,14 +108,14 @@ class Fit:
         Under `boxcox(y)` it is the back-transformed mean, a median of y. For ARIMA it is the
         one-step prediction.
         """
-        means = self._solution.model.fitted(self._solution)
+        means = self._solution.model.fitted(solution_of(self))
         return pd.Series(means, by_row(self._solution).labels.copy(), name="fitted")
 
     def simulate(self, seed: int = 0) -> pd.Series:
         """A response drawn at θ̂, for a fit with `response=`, or from `ji.models` or its `build`."""
         rng = random_stream(whole_number(seed, "seed", 0))
         model = self._solution.model
-        response = model.simulate(self._solution, rng)[str(model.response)]
+        response = model.simulate(solution_of(self), rng)[str(model.response)]
         return pd.Series(response, by_row(self._solution).labels.copy(), name="simulated")
 
     def quantile_residuals(self, seed: int = 0) -> pd.Series:
@@ -125,7 +126,7 @@ class Fit:
         a case.
         """
         rng = random_stream(whole_number(seed, "seed", 0), 1)
-        scores = self._solution.model.quantile_residuals(self._solution, rng)
+        scores = self._solution.model.quantile_residuals(solution_of(self), rng)
         return pd.Series(scores, self.labels, name="quantile residual")
 
     def to_frame(self) -> pd.DataFrame:
@@ -160,4 +161,5 @@ def solution_of(fit: Any, role: str = "fit") -> Solution:
     if store.streamed:
         with store.placement.together():
             store.check_unchanged()
+    require_same_function(fit._solution)
     return fit._solution

@@ -26,9 +26,9 @@ from jaxinfluence.engine.likelihood import Placement, unit_weights
 from jaxinfluence.engine.optimise import Bounds
 from jaxinfluence.engine.tracing import (
     Program,
+    UserFunction,
     require_scalar,
     trace,
-    unjitted,
     warn_of_single_precision,
 )
 from jaxinfluence.errors import InputError, listing
@@ -152,7 +152,7 @@ def refuse_missing(dataset: Dataset, read: Collection[str], labels: pd.Index) ->
 def traced_prior(log_prior: ScalarFunction | None, layout: Layout) -> Program | None:
     if log_prior is None:
         return None
-    function = functools.partial(_call_prior, unjitted(log_prior, "log_prior"), layout)
-    prior = trace(function, layout.size, {}, "log_prior")
+    function = functools.partial(_call_prior, UserFunction(log_prior, "log_prior"), layout)
+    prior = trace(function, layout.size, {})
     warn_of_single_precision(prior, "log_prior")
     return prior

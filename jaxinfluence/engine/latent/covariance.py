@@ -81,5 +81,5 @@ def with_cone(problem: Problem, cone: Cone | None, fixed: Any) -> Problem:
     if cone is None or len(cone.sds) < 3:
         return replace(problem, cone=cone)
     _require_fixable(cone, fixed_values(fixed, problem.layout), problem.layout.names)
-    program = trace(functools.partial(reported, cone), problem.layout.size, {}, "The covariance")
+    program = trace(functools.partial(reported, cone), problem.layout.size, {})
     return replace(problem, cone=cone, coordinates=Coordinates(program=program))

@@ -77,7 +77,7 @@ from jaxinfluence.engine.likelihood import (
     block_elements,
 )
 from jaxinfluence.engine.optimise import Cone
-from jaxinfluence.engine.tracing import Program, require_scalar, trace, unjitted
+from jaxinfluence.engine.tracing import Program, UserFunction, require_scalar, trace
 from jaxinfluence.errors import ConvergenceError, InputError
 from jaxinfluence.typing import (
     BoundsByName,
@@ -287,18 +287,19 @@ def fit_latent(
     if np.isfinite(box.nearest(start)[integrated]).any():
         raise InputError("A parameter that is integrated out must have no bounds.")
     if cone is not None and log_prior is not None:
-        log_prior = functools.partial(_call_prior, unjitted(log_prior, "log_prior"), layout, cone)
+        log_prior = functools.partial(
+            _call_prior, UserFunction(log_prior, "log_prior"), layout, cone
+        )
     if isinstance(data, LocalRows):
         raise InputError("fit_latent needs all rows in one process. Pass the whole of the data.")
     dataset = read_data(data)
     n = count_cases(dataset)
     function = functools.partial(
-        _call_logpdf, unjitted(logpdf, "logpdf"), layout, cone, dataset.template
+        _call_logpdf, UserFunction(logpdf, "logpdf(theta, u, case)"), layout, cone, dataset.template
     )
     own = {LATENT: jax.ShapeDtypeStruct((dims,), np.float64)}
-    role = "logpdf(theta, u, case)"
     dataset, row = trace_on(
-        dataset, lambda typed: trace(function, layout.size, own | typed.specs(True), role)
+        dataset, lambda typed: trace(function, layout.size, own | typed.specs(True))
     )
     check_program(row, "logpdf")
     if LATENT not in row.code.reads:

@@ -184,6 +184,18 @@ class Likelihood:
     def factorises(self) -> bool:
         return any(terms.program.code.factorises for terms in (self.terms, self.prior) if terms)
 
+    @property
+    def opaque(self) -> frozenset[str]:
+        """The names of any steps that could not be opened, and so keep what they capture."""
+        parts = (terms.program.code.opaque for terms in (self.terms, self.prior) if terms)
+        return frozenset().union(*parts)
+
+    def value_afresh(self, x: Floats) -> float:
+        """L(x) by a kernel that is compiled now, and so sees what an opaque step captures now."""
+        value = kernel(lambda terms, inputs: terms.unless_weightless(terms(x, inputs), inputs))
+        own = sum(self.store.map(lambda block: value(self.terms, block.inputs)))
+        return float(self.store.placement.total(own) + (value(self.prior, {}) if self.prior else 0))
+
     def replace(self, changed: Mapping[str, Any]) -> "Likelihood":
         """The same likelihood of data with some columns changed."""
         other = copy.copy(self)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxinfluence.engine.arrays import Floats, Ints
-from jaxinfluence.engine.devices import default_device
+from jaxinfluence.engine.devices import default_device, own_settings
 from jaxinfluence.errors import InfluenceError, InputError
 from jaxinfluence.typing import Data
 
@@ -47,7 +47,7 @@ def distribute(data: Data) -> LocalRows:
 def _exchange(value: Any) -> Any:
     from jax.experimental.multihost_utils import process_allgather
 
-    with jax.enable_x64(True):
+    with own_settings():
         return process_allgather(jax.tree.map(np.asarray, value))
 
 

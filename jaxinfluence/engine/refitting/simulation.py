@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxinfluence.engine.arrays import EPS, SALT, Floats, random_stream, read_only
+from jaxinfluence.engine.devices import own_settings
 from jaxinfluence.engine.fitting import Solution
 from jaxinfluence.engine.inputs import as_floats
 from jaxinfluence.engine.likelihood import IN_TURN, Likelihood
@@ -46,7 +47,7 @@ def user_draws(solution: Solution, simulate: Any, seed: int) -> Draw:
     def draw(index: int) -> dict[str, Floats]:
         theta = solution.layout.unflatten(read_only(solution.theta))
         # JAX arrays, so that a simulator may index them with JAX arrays or use `.at`.
-        with jax.enable_x64(True):
+        with own_settings():
             key = jax.random.fold_in(jax.random.key(seed), SALT + index)
             given = {name: jax.numpy.asarray(column) for name, column in columns.items()}
             u = (

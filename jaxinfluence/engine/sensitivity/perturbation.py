@@ -151,7 +151,10 @@ class Perturbation:
     def signature(self) -> str:
         """A name for the form of the change, which a scale taken from a refit does not alter."""
         change = self.change
-        form = change.edit if isinstance(change, RowChange) else change.code.digest
+        if isinstance(change, RowChange):
+            form = change.edit
+        else:
+            form = change.code.signature.structure + change.code.signature.nonce
         digest = hashlib.sha256(f"{self.description} {form} {self.size}".encode())
         for leaf in jax.tree.leaves(change):
             if isinstance(leaf.dtype, np.dtype):  # not a random key

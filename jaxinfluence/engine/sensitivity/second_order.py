@@ -16,13 +16,14 @@ from jaxinfluence.engine.likelihood import batch_size, in_batches
 from jaxinfluence.engine.sensitivity.perturbation import Perturbation, Perturbed, RowChange
 from jaxinfluence.engine.tracing import (
     Program,
+    UserFunction,
     kernel,
     require_in_range,
     require_scalar,
     trace,
-    unjitted,
     warn_of_single_precision,
 )
+from jaxinfluence.errors import InputError
 
 POINT = "<point>"
 """The input that gives a statistic the scheme's flat ω."""
@@ -57,12 +58,17 @@ def trace_statistic(solution: Solution, domain: Domain, statistic: Any) -> Progr
             _entry, solution.coordinates, solution.layout.select_one(statistic)
         )
     else:
-        user = unjitted(statistic, "statistic, unless a parameter's name,")
+        if not callable(statistic):
+            raise InputError(
+                "statistic must be a parameter's name or a function, not "
+                f"{type(statistic).__name__}."
+            )
+        user = UserFunction(statistic, "statistic")
         function = functools.partial(
             _call, user, solution.coordinates, solution.layout, domain.layout
         )
     specs = {POINT: jax.ShapeDtypeStruct(domain.omega0.shape, np.float64)}
-    program = trace(function, len(solution.x), specs, "statistic")
+    program = trace(function, len(solution.x), specs)
     warn_of_single_precision(program, "statistic")
     if not isinstance(statistic, str):
         require_in_range(program, solution.x, {POINT: domain.omega0}, "statistic")
@@ -75,7 +81,7 @@ def _call_alone(function: Any, omega: Layout, x: Any, inputs: Inputs) -> Any:
 
 def trace_function(function: Any, omega: Layout) -> Program:
     program = trace(
-        functools.partial(_call_alone, unjitted(function, "f"), omega), omega.size, {}, "f"
+        functools.partial(_call_alone, UserFunction(function, "f"), omega), omega.size, {}
     )
     warn_of_single_precision(program, "f")
     require_in_range(program, omega.values, {}, "f")

@@ -15,6 +15,7 @@ from jaxinfluence.engine.tracing.indexing import (
     matters,
     missing_codes,
     require_in_range,
+    warn_of_unchecked_codes,
 )
 from jaxinfluence.engine.tracing.jaxprs import unbatch_factorisations
 from jaxinfluence.engine.tracing.kernels import evaluate, kernel
@@ -26,9 +27,9 @@ from jaxinfluence.engine.tracing.program import (
     require_scalar,
     specs_of,
     trace,
-    unjitted,
     warn_of_single_precision,
 )
+from jaxinfluence.engine.tracing.user import UserFunction
 
 __all__ = [
     "CLAMPED",
@@ -37,6 +38,7 @@ __all__ = [
     "MISSING_CODE_CURE",
     "Fault",
     "Program",
+    "UserFunction",
     "clamping_cure",
     "cross_products",
     "evaluate",
@@ -53,6 +55,6 @@ __all__ = [
     "specs_of",
     "trace",
     "unbatch_factorisations",
-    "unjitted",
     "warn_of_single_precision",
+    "warn_of_unchecked_codes",
 ]

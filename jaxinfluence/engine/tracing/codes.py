@@ -6,7 +6,7 @@ the two variants of the program do different things.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 from jax.lax import GatherScatterMode
 
-from jaxinfluence.engine.tracing import jaxprs
+from jaxinfluence.engine.tracing import jaxprs, opening
 
 _NUDGE = 1e-3  # small, so that a masked term stays within its domain
 _MOVES = frozenset(
@@ -169,12 +169,14 @@ def following_marks(jaxpr: Jaxpr, variant: int, floats: bool, nested: bool) -> J
         dtype = getattr(atom.aval, "dtype", np.dtype(bool))
         return isinstance(atom, Var) and _can_be_marked(dtype) and (floats or dtype.kind == "i")
 
-    def reduces(equation: JaxprEqn) -> bool:
-        return equation.primitive.name.startswith(("scatter", "reduce"))
+    def sealed(equation: JaxprEqn) -> bool:
+        """Whether marks must stay out of the programs that it holds."""
+        reduces = equation.primitive.name.startswith(("scatter", "reduce"))
+        return reduces or opening.is_opaque(equation)
 
     def edit(equation: JaxprEqn) -> JaxprEqn:
         name = equation.primitive.name
-        passes_on = name in _MOVES or (jaxprs.holds_programs(equation) and not reduces(equation))
+        passes_on = name in _MOVES or (jaxprs.inner_programs(equation) and not sealed(equation))
         if passes_on or equation.effects or not any(map(may_be_marked, equation.invars)):
             return equation
         converts = name == "convert_element_type" and may_be_marked(equation.outvars[0])
@@ -184,4 +186,31 @@ def following_marks(jaxpr: Jaxpr, variant: int, floats: bool, nested: bool) -> J
     def const(array: Any) -> Any:
         return marked(array) if nested and holds_levels(array) else array
 
-    return jaxprs.rewrite(jaxpr, edit, const, opaque=reduces)
+    return jaxprs.rewrite(jaxpr, edit, const, opaque=sealed)
+
+
+def opaque_readers(jaxpr: Jaxpr, sources: Iterable[Var]) -> set[str]:
+    """The opaque steps that are given possible codes, which no variant can follow inside.
+
+    A possible code is one of `sources`, a captured array of integers, a float made an integer, or
+    an integer or a moved value that comes from one of those.
+    """
+    codes = {*sources, *(var for var in jaxpr.constvars if _is_integer(var) and var.aval.shape)}
+    readers: set[str] = set()
+    for step in jaxpr.eqns:
+        name = step.primitive.name
+        given = [isinstance(atom, Var) and atom in codes for atom in step.invars]
+        if any(given) and opening.is_opaque(step):
+            readers.add(name)
+        for inner in map(jaxprs.body_of, jaxprs.inner_programs(step)):
+            # A program's arguments are the step's last operands, in a loop's body and a branch too.
+            pairs = zip(reversed(inner.invars), reversed(given), strict=False)
+            readers |= opaque_readers(inner, [var for var, is_code in pairs if is_code])
+        rounds = name == "convert_element_type" and step.invars[0].aval.dtype.kind == "f"
+        if any(given) or rounds:
+            codes.update(var for var in step.outvars if _is_integer(var) or name in _MOVES)
+    return readers
+
+
+def _is_integer(var: Any) -> bool:
+    return hasattr(var.aval, "dtype") and jnp.issubdtype(var.aval.dtype, jnp.signedinteger)

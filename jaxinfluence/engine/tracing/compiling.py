@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from jaxinfluence.engine.tracing import jaxprs, loops
+from jaxinfluence.engine.tracing import jaxprs
 
 QUICK_BELOW = 1_500_000  # elements computed in one call
 _LONG = 180  # equations
@@ -58,16 +58,13 @@ def kept_on_disk() -> Iterator[None]:
                 jax.config.update(_LEAST_SECONDS, _JAX_LEAST_SECONDS)
 
 
-def for_cpu(jitted: Any, args: Any, whole_loops: bool) -> Callable[..., Any]:
+def for_cpu(jitted: Any, args: Any) -> Callable[..., Any]:
     """Unoptimised code compiles five times faster, and the gap grows with the program's length."""
     traced = jitted.trace(*args)
-    jaxpr = jaxprs.body_of(traced.jaxpr)
+    jaxpr = jaxprs.body_of(traced.lojax.jaxpr)
     steps = [equation.primitive.name for equation, _ in jaxprs.equations(jaxpr)]
     quick = jaxprs.work(jaxpr) < max(QUICK_BELOW, 4 * len(steps) ** 2)
     # The older code generator compiles twice as fast. Only short straight programs run slower.
     old = len(steps) > _LONG or "scan" in steps
     options = _supported(_QUICK) if quick else _supported(_OLD_EMITTER) if old else {}
-    if whole_loops and loops.has_small_loops(jaxpr):
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # only speed is lost
-            return jax.jit(loops.with_whole_loops(jitted)).lower(*args).compile(options)
     return traced.lower().compile(options)

@@ -1,12 +1,13 @@
 """Cuts a traced program loose from the Python objects that it came from.
 
 A custom derivative rule is Python that JAX runs only when it differentiates, with whatever the
-rule captures by then. Here each rule is traced at once, and so are the rules that it calls. The
-traces, with private copies of their arrays, take the rules' place and join the program's name.
+rule captures by then. So is each rule of a high-level step. Here every rule is traced at once, and
+so are the rules that it calls. The traces, with private copies of their arrays, take the rules'
+place and join the program's signature.
 """
 
+import contextlib
 import functools
-import uuid
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,12 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun
 
 from jaxinfluence.engine.arrays import is_random_key
 from jaxinfluence.engine.devices import snapshot
-from jaxinfluence.engine.tracing import jaxprs
-from jaxinfluence.engine.tracing.fresh import note_captured
+from jaxinfluence.engine.tracing import jaxprs, opening
+from jaxinfluence.engine.tracing.fresh import trace_in_double, uncached
+from jaxinfluence.engine.tracing.signature import Signature, signature
 
 ORDER = 3
 """The highest derivative that is taken on trust. A higher rule is traced when it is needed: by
@@ -56,42 +58,54 @@ def _dense(tangent: Any) -> Any:
 
 def _of_moving(equation: JaxprEqn, arguments: Sequence[Any], moving: Moving) -> Callable[..., Any]:
     """The equation as a function of some arguments: its inexact results, and then all of them."""
-    inputs = [Var(atom.aval) for atom in equation.invars]
-    body = jaxprs.body_of(equation.params["call_jaxpr"])
-    alone = jaxprs.with_inputs(body, inputs).replace(
-        eqns=[equation.replace(invars=[*inputs])], outvars=equation.outvars
-    )
+    step = jaxprs.as_function(equation)
 
     def function(*moved: Any) -> Any:
         given = dict(enumerate(arguments)) | dict(zip(moving, moved, strict=True))
-        results = jax.core.eval_jaxpr(alone, [], *given.values())
+        results = step(*given.values())
         return [results[i] for i in _inexact(equation.outvars)], results
 
     return function
 
 
-def _widest(equation: JaxprEqn, rule: Callable[[Moving], Any]) -> Moving:
-    """Trace the rule in all the arguments that it allows. It has no derivative in the values that
-    its function closes over. They come first, but JAX forgets how many when it transforms them."""
-    moving = tuple(i for i in _inexact(equation.invars) if i >= equation.params["num_consts"])
+def _widest(equation: JaxprEqn, rule: Callable[[Moving], Any]) -> Moving | None:
+    """Trace the rule in all the arguments that it allows; None if it cannot be traced so.
+
+    It has no derivative in the values that its function closes over. They come first, but JAX
+    forgets how many when it transforms them.
+    """
+    closed_over = equation.params.get("num_consts", 0)
+    moving = tuple(i for i in _inexact(equation.invars) if i >= closed_over)
     while moving:
         try:
             rule(moving)
             break
-        except Exception as error:
+        except Exception as error:  # it may never be needed; if it is, the kernel will explain
             if type(error).__name__ != "CustomVJPException":
-                raise
+                return None
             moving = moving[1:]
     return moving
 
 
-def _asked(equation: JaxprEqn, perturbed: Sequence[bool], widest: Callable[[], Moving]) -> Moving:
-    """Most rules are given zeros for what stands still, so that one trace serves every case."""
-    always = () if equation.params["symbolic_zeros"] else widest()
-    return tuple(i for i in _inexact(equation.invars) if perturbed[i] or i in always)
+def _along_some(push: Callable[..., Any], arguments: Any, tangents: list[Any]) -> Any:
+    """`push(arguments, tangents)`, where some tangents are symbolic zeros.
+
+    An array of zeros would give 0 × ∞ where an argument that stands still has an infinite slope.
+    As `push` is linear in the tangents, it equals its own derivative in those that are given.
+    """
+    given = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+    if len(given) == len(tangents):
+        return push(arguments, tangents)
+    zeros = [jnp.zeros(t.shape, t.dtype) for t in tangents]
+
+    def linear(some: dict[int, Any]) -> Any:
+        return push(arguments, [some.get(i, zero) for i, zero in enumerate(zeros)])
+
+    return jax.jvp(linear, ({i: zeros[i] for i in given},), (given,), has_aux=True)[1:]
 
 
 def _with_frozen_jvp(equation: JaxprEqn, primal: Callable[..., Any], traced: Tracer) -> Any:
+    """The step as a `custom_jvp`, and a function that traces its rule now."""
     specs, function = jaxprs.specs(equation.invars), jax.custom_jvp(primal)
 
     @functools.cache
@@ -106,8 +120,12 @@ def _with_frozen_jvp(equation: JaxprEqn, primal: Callable[..., Any], traced: Tra
 
     @functools.partial(function.defjvp, symbolic_zeros=True)
     def _(arguments: Any, tangents: Any) -> Any:
-        moving = _asked(equation, [not isinstance(t, SymbolicZero) for t in tangents], widest)
-        changes, results = rule(moving)(arguments, [_dense(tangents[i]) for i in moving])
+        perturbed = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
+        moving = _asked(equation, perturbed, widest())
+        own = [tangents[i] for i in moving]
+        if not equation.params.get("symbolic_zeros", True):  # such a rule expects arrays
+            own = list(map(_dense, own))
+        changes, results = _along_some(rule(moving), arguments, own)
         moved = dict(zip(_inexact(equation.outvars), changes, strict=True))
         return results, [
             moved[i] if i in moved else np.zeros(np.shape(result), jax.dtypes.float0)
@@ -118,6 +136,7 @@ def _with_frozen_jvp(equation: JaxprEqn, primal: Callable[..., Any], traced: Tra
 
 
 def _with_frozen_vjp(equation: JaxprEqn, primal: Callable[..., Any], traced: Tracer) -> Any:
+    """The step as a `custom_vjp`, and a function that traces its rule now."""
     specs, function = jaxprs.specs(equation.invars), jax.custom_vjp(primal)
     inexact = _inexact(equation.outvars)
 
@@ -143,18 +162,35 @@ def _with_frozen_vjp(equation: JaxprEqn, primal: Callable[..., Any], traced: Tra
     widest = functools.cache(lambda: _widest(equation, rule))
 
     def start(*arguments: Any) -> Any:
-        moving = _asked(equation, [argument.perturbed for argument in arguments], widest)
+        moving = _asked(equation, [argument.perturbed for argument in arguments], widest())
         return rule(moving)([argument.value for argument in arguments])
 
     function.defvjp(start, lambda pull, cotangents: pull(cotangents), symbolic_zeros=True)
     return function, widest
 
 
-_FREEZERS = {"custom_jvp_call": _with_frozen_jvp, "custom_vjp_call": _with_frozen_vjp}
+def _asked(equation: JaxprEqn, perturbed: Sequence[bool], widest: Moving | None) -> Moving:
+    """The arguments in which to take the rule. Where it can, one trace serves every case."""
+    return tuple(i for i in _inexact(equation.invars) if perturbed[i] or i in (widest or ()))
 
 
-def has_rule(equation: JaxprEqn) -> bool:
-    return equation.primitive.name in _FREEZERS
+def _may_have_rule(equation: JaxprEqn) -> bool:
+    return equation.primitive.name in opening.CUSTOM_RULES or not opening.is_plain(equation)
+
+
+def _has_forward_rule(equation: JaxprEqn) -> bool:
+    """For a high-level step, whose kind shows only in what JAX can do with it."""
+    specs, last = jaxprs.specs(equation.invars), _inexact(equation.invars)[-1:]
+
+    def push(*arguments: Any) -> Any:
+        at = [arguments[i] for i in last]
+        return jax.jvp(_of_moving(equation, arguments, last), at, at, has_aux=True)[1]
+
+    try:
+        jax.jit(push).trace(*specs).lojax  # noqa: B018
+    except Exception:
+        return False
+    return True
 
 
 def _is_library_rule(equation: JaxprEqn) -> bool:
@@ -170,7 +206,7 @@ def _order_needed(trace: Any, order: int) -> int:
     """For the trace of a library's rule. Unless it shows a user's rule, the higher ones follow
     from it and can wait, which matters because their cost doubles with each order."""
     body = jaxprs.body_of(trace)
-    if not all(_is_library_rule(e) for e, _ in jaxprs.equations(body) if has_rule(e)):
+    if not all(_is_library_rule(e) for e, _ in jaxprs.equations(body) if _may_have_rule(e)):
         return order
     return 0 if trace.consts or jaxprs.nested_constants(body) else _IDLE
 
@@ -179,21 +215,22 @@ class Freezer:
     """Freezes one program.
 
     Attributes:
-        rules: Every rule that was traced, at any depth.
-        names: What identifies the rules, in the order in which they were met.
+        rules: Every rule that was traced, at any depth, opened.
+        signatures: Those of the rules, in the order in which they were met.
+        reverse_only: Whether any step has a reverse rule and no forward one.
     """
 
     def __init__(self) -> None:
         self.rules: list[Jaxpr] = []
-        self.names: list[str] = []
+        self.signatures: list[Signature] = []
+        self.reverse_only = False
         self._copies: dict[Any, tuple[Any, Any]] = {}
-        self._frozen: dict[tuple[int, int], tuple[JaxprEqn, JaxprEqn, list[str]]] = {}
+        self._frozen: dict[tuple[int, int], tuple[JaxprEqn, JaxprEqn, list[Signature]]] = {}
 
     def _copy(self, array: Any) -> Any:
         """One copy for each array, which also serves a rule that is traced late."""
         key = str(array.__array_interface__) if isinstance(array, np.ndarray) else id(array)
         if key not in self._copies:
-            note_captured([array])
             with jax.ensure_compile_time_eval():
                 self._copies[key] = array, private_copy(array)
         return self._copies[key][1]
@@ -201,35 +238,42 @@ class Freezer:
     def _traced(
         self, order: int, library: bool, function: Callable[..., Any], *arguments: Any
     ) -> Any:
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        def run_rule(*arguments: Any) -> Any:
+            with contextlib.nullcontext() if library else uncached():
+                return function(*arguments)
+
+        closed, shapes = trace_in_double(run_rule, *arguments)
         closed = self.freeze(closed, _order_needed(closed, order) if library else order)
-        body, structure = jaxprs.body_of(closed), jax.tree.structure(shapes)
-        self.rules.append(body)
-        self.names.append(jaxprs.digest(closed))
+        opened, structure = opening.opened(closed), jax.tree.structure(shapes)
+        self.rules.append(jaxprs.body_of(opened))
+        self.signatures.append(signature(opened))
 
         def run(*arguments: Any) -> Any:
-            results = jax.core.eval_jaxpr(body, closed.consts, *jax.tree.leaves(arguments))
-            return jax.tree.unflatten(structure, results)
+            return jax.tree.unflatten(structure, jaxpr_as_fun(closed)(*jax.tree.leaves(arguments)))
 
         return run, shapes
 
     def _replace_rule(self, equation: JaxprEqn, order: int) -> JaxprEqn:
+        name = equation.primitive.name
+        custom = name in opening.CUSTOM_RULES
+        body = equation.params["call_jaxpr"] if custom else opening.expansion(equation)
+        if body is None:  # an opaque step keeps its rules, but any programs in it are frozen
+            inner = {key: self.freeze(item, order) for key, item in equation.params.items()}
+            return equation.replace(params=inner)
         # A function with a rule is never differentiated itself, so the rules inside it are idle.
-        body = self.freeze(equation.params["call_jaxpr"], _IDLE)
-        plain = equation.replace(params={**equation.params, "call_jaxpr": body})
-        if order == _IDLE or not _inexact(equation.invars):
-            return plain
-
-        def primal(*arguments: Any) -> Any:
-            return jax.core.eval_jaxpr(jaxprs.body_of(body), body.consts, *arguments)
-
+        body = self.freeze(body, _IDLE)
+        primal = jaxpr_as_fun(body)
+        if custom:
+            equation = equation.replace(params={**equation.params, "call_jaxpr": body})
+        if order == _IDLE or not (_inexact(equation.invars) and _inexact(equation.outvars)):
+            return equation if custom else jaxprs.as_call(equation, primal)
+        reverse = name == "custom_vjp_call" if custom else not _has_forward_rule(equation)
+        self.reverse_only |= reverse
         traced = functools.partial(self._traced, max(order - 1, 0), _is_library_rule(equation))
-        function, trace_rule = _FREEZERS[equation.primitive.name](plain, primal, traced)
-        try:
-            if order:
-                trace_rule()
-        except Exception:  # it may never be needed; if it is, the kernel will explain
-            self.names.append(f"0x{uuid.uuid4().hex}")  # share no kernel
+        freeze_rule = _with_frozen_vjp if reverse else _with_frozen_jvp
+        function, trace_rule = freeze_rule(equation, lambda *at: primal(*at), traced)
+        if order and trace_rule() is None:
+            self.signatures.append(Signature.unique())
         (call,) = jax.make_jaxpr(function)(*jaxprs.specs(equation.invars)).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)
 
@@ -237,14 +281,14 @@ class Freezer:
         """The same program with its own arrays, and with its rules fixed to this order."""
 
         def edit(equation: JaxprEqn) -> JaxprEqn:
-            if not has_rule(equation):
+            if not _may_have_rule(equation):
                 return equation
-            key, first = (id(equation), order), len(self.names)
+            key, first = (id(equation), order), len(self.signatures)
             if key in self._frozen:  # a jitted function that is called again
-                self.names += self._frozen[key][2]
+                self.signatures += self._frozen[key][2]
             else:
                 frozen = self._replace_rule(equation, order)
-                self._frozen[key] = equation, frozen, self.names[first:]
+                self._frozen[key] = equation, frozen, self.signatures[first:]
             return self._frozen[key][1]
 
-        return jaxprs.rewrite(program, edit, self._copy, opaque=has_rule)
+        return jaxprs.rewrite(program, edit, self._copy, opaque=_may_have_rule)

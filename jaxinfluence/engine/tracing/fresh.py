@@ -1,61 +1,56 @@
-"""Traces past JAX's caches, which hold a helper with whatever it captured at first.
+"""Traces past JAX's caches without clearing them, since they hold the user's compiled code too.
 
-Any call may hide a cached helper, and an inlined one leaves no mark. So each trace has a cache
-key of its own. JAX keeps what is filed under old keys, and can only be told to forget everything.
+JAX keeps the trace of a helper with whatever it captured at first. Any call may hide such a helper,
+and an inlined one leaves no mark. So each run of a user's function has a cache key of its own.
 """
 
-import contextlib
-import threading
 import uuid
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 import numpy as np
 
-STALE_BYTES = 2**26
-STALE_TRACES = 500
+from jaxinfluence.engine.tracing import jaxprs, opening
 
 _cache_key = jax.make_user_context()
-_lock = threading.Lock()
-_arrays: weakref.WeakValueDictionary[tuple[int, int], Any] = weakref.WeakValueDictionary()
-"""Captured arrays that are still alive, by the trace that first met each and by identity."""
-_traces = 0
+_NARROWED = frozenset(map(np.dtype, ["float32", "complex64", "int32", "uint32"]))
 
 
-def _owner(array: Any) -> Any:
-    while isinstance(getattr(array, "base", None), np.ndarray):
-        array = array.base
-    return array
-
-
-def note_captured(arrays: Iterable[Any]) -> None:
-    """Count these among the arrays that JAX's caches may be keeping alive."""
-    with _lock:
-        known = {identity for _, identity in _arrays}
-        for array in map(_owner, arrays):
-            if np.ndim(array) and id(array) not in known:
-                _arrays[_traces, id(array)] = array
-
-
-def _stale_bytes() -> int:
-    """The largest trace's arrays are taken to be the user's present data."""
-    held: dict[int, int] = {}
-    for (trace, _), array in _arrays.items():
-        held[trace] = held.get(trace, 0) + array.size * array.dtype.itemsize
-    return sum(held.values()) - max(held.values(), default=0)
-
-
-@contextlib.contextmanager
-def uncached() -> Iterator[None]:
+def uncached() -> AbstractContextManager[Any]:
     """Within this, every function that JAX traces is run anew."""
-    global _traces
-    with _lock:
-        _traces += 1
-        if _traces > STALE_TRACES or _stale_bytes() > STALE_BYTES:
-            jax.clear_caches()  # our own kernels are compiled ahead of time, and survive this
-            _arrays.clear()
-            _traces = 0
-    with _cache_key(uuid.uuid4().hex):
-        yield
+    return _cache_key(uuid.uuid4().hex)
+
+
+def _forget(converted: Any) -> bool:
+    """Make JAX convert one captured NumPy array anew, and say whether it had kept a conversion.
+
+    JAX keeps the conversion under a weak reference, until the reference's callback runs. Running
+    it early drops that one entry. Where JAX keeps none, this does nothing.
+    """
+    if not isinstance(converted, np.ndarray) or type(converted) is np.ndarray:
+        return False
+    references = [ref for ref in weakref.getweakrefs(converted) if ref.__callback__]
+    for reference in references:
+        reference.__callback__(reference)
+    return bool(references)
+
+
+def trace_in_double(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+    """The function's program and the shapes of its results, with captured arrays at full width.
+
+    JAX converts a NumPy array once, to the width then in force, and reuses that at any other. So
+    the user's own 32-bit trace would round our data, and our 64-bit trace would break their next.
+    """
+
+    def attempt() -> tuple[Any, Any, bool]:
+        # A new function object each time, or JAX would answer from its cache.
+        closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
+        captured = jaxprs.captured_arrays(opening.opened(closed))
+        forgotten = [array for array in captured if _forget(array)]
+        return closed, shapes, any(array.dtype in _NARROWED for array in forgotten)
+
+    closed, shapes, narrowed = attempt()
+    return attempt()[:2] if narrowed else (closed, shapes)

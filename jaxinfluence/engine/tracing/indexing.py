@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jax.lax import GatherScatterMode
 
@@ -67,7 +68,7 @@ class OutOfRange:
     step: Callable[..., Any]
 
     def possible(self, program: Program) -> bool:
-        return any(map(self.applies, jaxprs.own_equations(program.code.jaxpr)))
+        return any(map(self.applies, jaxprs.own_equations(program.code.opened)))
 
     def run(self, program: Program, variant: int, x: jax.Array, inputs: Inputs) -> Any:
         def edit(equation: JaxprEqn) -> JaxprEqn:
@@ -75,7 +76,7 @@ class OutOfRange:
                 return equation
             return jaxprs.as_call(equation, functools.partial(self.step, equation, variant))
 
-        jaxpr = jaxprs.edit_own_equations(program.code.jaxpr, edit)
+        jaxpr = jaxprs.edit_own_equations(program.code.opened, edit)
         return _rewritten(program, jaxpr, program.consts)(x, inputs)
 
 
@@ -96,7 +97,9 @@ class MissingCode:
         return f"{holder} has the code −1 of a missing level"
 
     def run(self, program: Program, variant: int, x: jax.Array, inputs: Inputs) -> Any:
-        jaxpr = codes.following_marks(program.code.jaxpr, variant, self.floats, self.column is None)
+        jaxpr = codes.following_marks(
+            program.code.opened, variant, self.floats, self.column is None
+        )
         consts = [
             codes.marked(c) if i in self.captured else c for i, c in enumerate(program.consts)
         ]
@@ -117,12 +120,12 @@ DROPPED_CURE = (
 
 
 def _rewritten(program: Program, jaxpr: Jaxpr, consts: list[Any]) -> Program:
-    return Program(replace(program.code, jaxpr=jaxpr), consts)
+    return Program(replace(program.code, jaxpr=jaxpr, reverse_only=False), consts)
 
 
 def missing_codes(program: Program, columns: Inputs) -> Iterator[MissingCode]:
     """The places from which a code −1 might reach an index."""
-    jaxpr = program.code.jaxpr
+    jaxpr = program.code.opened
     if not codes.indexes(jaxpr):
         return
     for name in program.code.reads:
@@ -131,6 +134,25 @@ def missing_codes(program: Program, columns: Inputs) -> Iterator[MissingCode]:
     arrays = [*program.consts, *jaxprs.nested_constants(jaxpr)]
     if found := tuple(i for i, array in enumerate(arrays) if codes.holds_levels(array)):
         yield MissingCode(None, found, any(arrays[i].dtype.kind == "f" for i in found))
+
+
+def warn_of_unchecked_codes(program: Program, columns: Inputs, role: str) -> None:
+    """Say so if integers, or a column with the code −1, reach a step that cannot be checked."""
+    code = program.code
+    if not code.opaque:
+        return
+    arguments = [*program.consts, None, *(columns[name] for name in code.reads)]
+    sources = [
+        var
+        for var, array in zip(code.opened.invars, arguments, strict=True)
+        if np.ndim(array) and (array.dtype.kind == "i" or codes.has_missing_code(array))
+    ]
+    if steps := codes.opaque_readers(code.opened, sources):
+        warn(
+            f"{role} passes whole numbers to {listing(sorted(steps))}, whose inside cannot be "
+            "checked. If they are indices, make sure that all are in range, and that none is the "
+            "code −1 of a missing level. To have that checked, index in JAX before that step."
+        )
 
 
 @kernel
@@ -166,3 +188,4 @@ def require_in_range(program: Program, x: Floats, inputs: Inputs, role: str) -> 
             raise InputError(f"{code.message}, which {role} uses. {MISSING_CODE_CURE}")
     if DROPPED.possible(program) and found(fault=DROPPED):
         warn(f"A write is out of range in {role}. {DROPPED_CURE}")
+    warn_of_unchecked_codes(program, read, role)

@@ -1,18 +1,15 @@
 """Reads and rewrites traced programs."""
 
 import functools
-import hashlib
 import math
-import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
-from jaxinfluence.engine.arrays import is_random_key
 from jaxinfluence.engine.devices import on_cpu
 
 _FACTORISATIONS = frozenset(
@@ -29,20 +26,20 @@ def body_of(value: Any) -> Any:
     return getattr(value, "jaxpr", value)
 
 
-def _is_program(value: Any) -> bool:
-    return isinstance(body_of(value), Jaxpr)
+def is_program(value: Any) -> bool:
+    return isinstance(value, Jaxpr | ClosedJaxpr)
 
 
 def _programs(value: Any) -> Iterator[Any]:
-    if _is_program(value):
+    if is_program(value):
         yield value
     elif isinstance(value, tuple):
         for item in value:
             yield from _programs(item)
 
 
-def holds_programs(equation: JaxprEqn) -> bool:
-    return any(True for _ in _programs(tuple(equation.params.values())))
+def inner_programs(equation: JaxprEqn) -> list[Any]:
+    return list(_programs(tuple(equation.params.values())))
 
 
 def specs(atoms: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
@@ -60,7 +57,7 @@ def equations(jaxpr: Jaxpr, repeats: int = 1) -> Iterator[tuple[JaxprEqn, int]]:
     for equation in jaxpr.eqns:
         yield equation, repeats
         length = equation.params["length"] if equation.primitive.name == "scan" else 1
-        for inner in _programs(tuple(equation.params.values())):
+        for inner in inner_programs(equation):
             yield from equations(body_of(inner), repeats * length)
 
 
@@ -109,12 +106,12 @@ def rewrite(
         return Literal(const(old.val), old.aval) if mutable else old
 
     def step(old: JaxprEqn) -> JaxprEqn:
-        if not opaque(old) and holds_programs(old):
+        if not opaque(old) and inner_programs(old):
             old = old.replace(params={key: inside(item) for key, item in old.params.items()})
         new = edit(old)
         return new.replace(invars=list(map(atom, new.invars)))
 
-    if _is_program(value):
+    if is_program(value):
         body = body_of(value)
         parts = {"eqns": list(map(step, body.eqns)), "outvars": list(map(atom, body.outvars))}
         consts = {"consts": list(map(const, value.consts))} if hasattr(value, "consts") else {}
@@ -132,9 +129,17 @@ def nested_constants(jaxpr: Jaxpr) -> list[Any]:
     return [
         const
         for equation, _ in equations(jaxpr)
-        for program in _programs(tuple(equation.params.values()))
+        for program in inner_programs(equation)
         for const in getattr(program, "consts", ())
     ]
+
+
+def captured_arrays(program: Any) -> list[Any]:
+    """Every array that a program holds, at any depth."""
+    body = body_of(program)
+    atoms = (atom for equation, _ in equations(body) for atom in equation.invars)
+    literals = (atom.val for atom in atoms if isinstance(atom, Literal))
+    return [*getattr(program, "consts", ()), *nested_constants(body), *literals]
 
 
 def _is_jax_function(equation: JaxprEqn) -> bool:
@@ -149,12 +154,27 @@ def own_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     for equation in jaxpr.eqns:
         if not _is_jax_function(equation):
             yield equation
-            for inner in _programs(tuple(equation.params.values())):
+            for inner in inner_programs(equation):
                 yield from own_equations(body_of(inner))
 
 
 def edit_own_equations(jaxpr: Jaxpr, edit: Callable[[JaxprEqn], JaxprEqn]) -> Jaxpr:
     return rewrite(jaxpr, edit, opaque=_is_jax_function)
+
+
+@functools.cache
+def _empty() -> Jaxpr:
+    return body_of(jax.make_jaxpr(list)())
+
+
+def as_function(equation: JaxprEqn) -> Callable[..., list[Any]]:
+    """One equation, as a function of its operands that gives the list of its results."""
+    inputs, outputs = (
+        [Var(a.aval) for a in atoms] for atoms in (equation.invars, equation.outvars)
+    )
+    step = equation.replace(invars=[*inputs], outvars=outputs)
+    alone = _empty().replace(invars=inputs, eqns=[step], outvars=outputs)
+    return lambda *operands: jax.core.eval_jaxpr(alone, [], *operands)
 
 
 def as_call(equation: JaxprEqn, function: Callable[..., Any]) -> JaxprEqn:
@@ -167,13 +187,17 @@ def as_call(equation: JaxprEqn, function: Callable[..., Any]) -> JaxprEqn:
 def edited(
     function: Callable[..., Any], edit: Callable[[JaxprEqn], JaxprEqn]
 ) -> Callable[..., Any]:
-    """The same function, with every equation of its trace edited."""
+    """The same function, with every equation of its trace edited, after the expansion of any
+    high-level steps. Their derivative rules are lost, so differentiate first."""
 
     @functools.wraps(function, updated=())
     def run(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        jaxpr = rewrite(body_of(closed), edit)
-        outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(args))
+        operands = [*closed.consts, *jax.tree.leaves(args)]
+        whole = jax.jit(lambda *all: jax.core.eval_jaxpr(body, all[:count], *all[count:]))
+        body, count = body_of(closed), len(closed.consts)
+        expanded = whole.trace(*operands).lojax.jaxpr
+        outputs = jaxpr_as_fun(rewrite(expanded, edit))(*operands)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return run
@@ -205,55 +229,6 @@ def lift_constants(traced: Any) -> tuple[Jaxpr, list[Any]]:
 
     eqns = [e.replace(invars=[lift(atom) for atom in e.invars]) for e in jaxpr.eqns]
     return with_inputs(jaxpr.replace(eqns=eqns), [*variables, *jaxpr.invars]), values
-
-
-def _describe(value: Any) -> Iterator[str]:
-    if _is_program(value):
-        yield from _describe(list(getattr(value, "consts", ())))
-        value = body_of(value)
-        numbers: dict[Any, int] = {}
-
-        def name(atom: Any) -> str:
-            if isinstance(atom, Literal):
-                return f"{atom.aval}={np.asarray(atom.val).tobytes().hex()}"
-            return f"{atom.aval}#{numbers.setdefault(atom, len(numbers))}"
-
-        yield "{" + " ".join(map(name, [*value.constvars, *value.invars]))
-        for e in value.eqns:
-            yield " ".join([e.primitive.name, *map(name, e.invars), ">", *map(name, e.outvars)])
-            custom_rule = e.primitive.name.startswith(("custom_jvp", "custom_vjp"))
-            for key, item in sorted(e.params.items()):
-                if not custom_rule or any(_programs(item)):
-                    yield key
-                    yield from _describe(item)
-        yield " ".join(map(name, value.outvars)) + "}"
-    elif isinstance(value, tuple | list):
-        yield f"({len(value)}"
-        for item in value:
-            yield from _describe(item)
-    elif is_random_key(value):
-        yield from _describe(jax.random.key_data(value))
-    elif isinstance(value, np.ndarray | jax.Array):
-        yield f"{value.dtype}{value.shape}{hashlib.sha256(np.asarray(value).tobytes()).hexdigest()}"
-    elif callable(value) and not isinstance(value, type):
-        yield f"{value!r} {id(value):#x}"
-    else:
-        yield re.sub(r"\s+", " ", repr(value))
-
-
-def digest(*programs: Any) -> str:
-    """A name that two programs share only if they compute the same thing.
-
-    Custom derivative rules are opaque here: pass their names as well to cover them.
-    """
-    text = "\n".join(_describe(programs))
-    lasting, whole = (hashlib.sha256(t.encode()).hexdigest() for t in (portable(text), text))
-    return f"{lasting} 0x{whole}"
-
-
-def portable(name: str) -> str:
-    """A name without the part that rests on addresses, which differ between processes."""
-    return re.sub(r"0x[0-9a-f]+", "", name)
 
 
 def _one_matrix_at_a_time(equation: JaxprEqn) -> JaxprEqn:

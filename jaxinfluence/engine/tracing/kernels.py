@@ -1,6 +1,7 @@
 """Compiles pure functions once for each structure and shape, and forgets the least used."""
 
 import functools
+import re
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,7 @@ from jaxinfluence.errors import InfluenceError, InputError
 KERNELS_KEPT = 128
 
 NAMES: set[str] = set()
-"""Every kernel, so that a test can prove that it has lowered them all."""
+"""Every lasting kernel, so that a test can prove that it has lowered them all."""
 
 _DERIVATIVE_ADVICE = {
     "betainc": "JAX has no derivative of betainc (behind the t, F and beta cdfs) in its shape "
@@ -28,6 +29,8 @@ _DERIVATIVE_ADVICE = {
     "If it finds the mode of a random effect, ji.fit_latent does that for you.",
     "callback": "A host callback has no derivative. Write that step in JAX.",
 }
+_NO_RULE = re.compile("autodiff|differentia|derivative|gradient|jvp|vjp|transpos|batch|vmap", re.I)
+"""How JAX says that an operation lacks a rule. Any other error here is ours, not the function's."""
 _CALLBACK_ADVICE = (
     "A host callback gave float32 where float64 is needed. JAX may run it in a thread of its own: "
     'call jax.config.update("jax_enable_x64", True) first.'
@@ -37,7 +40,7 @@ _CALLBACK_ADVICE = (
 def _undifferentiable(error: Exception) -> InputError | None:
     text = str(error)
     advice = [cure for cause, cure in _DERIVATIVE_ADVICE.items() if cause in text.lower()]
-    if not advice and not isinstance(error, NotImplementedError) and "autodiff" not in text:
+    if not advice and not _NO_RULE.search(text):
         return None
     cause = advice[0] if advice else text.strip().partition("\n")[0]
     return InputError(f"The function cannot be differentiated as often as needed. {cause}")
@@ -65,20 +68,19 @@ class Compiled:
         self._executables: dict[frozenset[Any], Callable[..., Any]] = {}
 
     def _compile(self, *args: Any) -> Callable[..., Any]:
+        programs = _programs(args)
         try:
             jitted = jax.jit(self.function)
             if not devices.on_cpu():
                 return jitted.lower(*args).compile()
             # Only now, after all differentiation, is every factorisation in sight.
-            if (programs := _programs(args)) and factorises(body_of(jitted.trace(*args).jaxpr)):
+            if programs and factorises(body_of(jitted.trace(*args).lojax.jaxpr)):
                 jitted = jax.jit(unbatch_factorisations(jitted))
-            # Only our own filter, since XLA may abort on a mark that it did not make itself.
-            series = bool(programs) and all(program.code.length for program in programs)
-            return for_cpu(jitted, args, whole_loops=series)
+            return for_cpu(jitted, args)
         except InfluenceError:
             raise
         except (TypeError, ValueError, NotImplementedError) as error:
-            if (explained := _undifferentiable(error)) is None:
+            if not programs or (explained := _undifferentiable(error)) is None:
                 raise
             raise explained from error
 
@@ -109,7 +111,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     Called with `on_device=True`, it leaves its results there, and does not wait for them.
     """
 
-    NAMES.add(_name(function))
+    if "<locals>" not in function.__qualname__:
+        NAMES.add(_name(function))
 
     @functools.wraps(function)
     def call(*args: Any, on_device: bool = False, **options: Any) -> Any:
@@ -118,8 +121,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         signature = (structure, shapes, devices.default_device(), devices.settings())
         with _lookup:
             compiled = _compiled(function, tuple(options.items()), signature)
-        # The user's function was traced under their own rules; optax's code needs the usual ones.
-        with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+        with devices.own_settings():
             try:
                 results = compiled(*args)
                 return results if on_device else devices.fetch(results)

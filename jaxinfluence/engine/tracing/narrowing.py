@@ -17,6 +17,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jax.lax import GatherScatterMode
 
 from jaxinfluence.engine.arrays import Inputs
+from jaxinfluence.engine.devices import own_settings
 from jaxinfluence.engine.tracing import jaxprs
 from jaxinfluence.engine.tracing.program import Code, Program
 
@@ -105,12 +106,9 @@ def _run(jaxpr: Jaxpr, arguments: Sequence[Any]) -> list[Any]:
         return atom.val if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
-        if (results := _lazily(equation, list(map(read, equation.invars)))) is None:
-            names = list(dict.fromkeys(a for a in equation.invars if not isinstance(a, Literal)))
-            alone = jaxprs.with_inputs(
-                jaxpr.replace(eqns=[equation], outvars=equation.outvars), names
-            )
-            results = jax.core.eval_jaxpr(alone, [], *(_whole(known[name]) for name in names))
+        operands = list(map(read, equation.invars))
+        if (results := _lazily(equation, operands)) is None:
+            results = jaxprs.as_function(equation)(*map(_whole, operands))
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
@@ -132,7 +130,7 @@ def narrowed_footprint(code: Code, block: tuple[int, int]) -> int:
     """Elements in the largest array that still depends on x."""
     specs, at = jaxprs.specs(code.jaxpr.invars), len(code.jaxpr.invars) - len(code.reads) - 1
     table = jax.ShapeDtypeStruct((specs[at].size - block[1] + block[0] + 1,), np.float64)
-    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+    with own_settings():
         traced = jax.make_jaxpr(functools.partial(_narrowed, code, block))
         jaxpr = jaxprs.body_of(traced(table, specs[:at], specs[at + 1 :]))
     return jaxprs.largest_dependent(jaxpr, jaxpr.invars[:1])

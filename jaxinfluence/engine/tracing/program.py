@@ -5,7 +5,6 @@ the same structure compare equal, so they share compiled kernels.
 """
 
 import functools
-import gc
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,30 +15,45 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
 from jaxinfluence.engine.arrays import Inputs, is_random_key
-from jaxinfluence.engine.devices import put
-from jaxinfluence.engine.tracing import jaxprs
+from jaxinfluence.engine.devices import own_settings, put
+from jaxinfluence.engine.tracing import jaxprs, opening
 from jaxinfluence.engine.tracing.freezing import Freezer, private_copy
-from jaxinfluence.engine.tracing.fresh import note_captured, uncached
+from jaxinfluence.engine.tracing.fresh import trace_in_double
 from jaxinfluence.engine.tracing.inlining import inlined
 from jaxinfluence.engine.tracing.reverse_only import with_forward_mode
+from jaxinfluence.engine.tracing.signature import Signature, signature
 from jaxinfluence.errors import InputError, warn
 
 Specs = Mapping[str, jax.ShapeDtypeStruct]
 Function = Callable[[Any, Inputs], Any]
 
 _LOW_PRECISION = (np.dtype(np.float32), np.dtype(np.float16), np.dtype(jnp.bfloat16))
-_truly_single: set[str] = set()
 
 
 @dataclass(frozen=True)
 class Code:
-    """A program's structure, without its captured values."""
+    """A program's structure, without its captured values.
 
-    digest: str
+    Attributes:
+        reads: The inputs that it uses, in the order of its arguments.
+        outputs: The pytree structure of its results.
+        length: For a series, the length to which shorter inputs are padded. Otherwise 0.
+        jaxpr: For differentiating. Its arguments are the captured values, x and the inputs.
+        opened: The same with its high-level steps expanded, for reading.
+        opaque: The names of any steps that could not be opened, in it or in its rules.
+        factorises: Whether it or a derivative rule factorises a matrix.
+        reverse_only: Whether it is a scalar with a step that has no forward derivative.
+        footprint: Elements in the largest array that reverse mode may keep.
+        row_footprint: The same, among the arrays that depend on the inputs.
+    """
+
+    signature: Signature
     reads: tuple[str, ...]
     outputs: Any
     length: int
     jaxpr: Jaxpr = field(compare=False, repr=False)
+    opened: Jaxpr = field(compare=False, repr=False)
+    opaque: frozenset[str] = field(compare=False)
     uses_x: bool = field(compare=False)
     factorises: bool = field(compare=False)
     reverse_only: bool = field(compare=False)
@@ -90,27 +104,17 @@ class Program:
         return cls(code, consts)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        name = jaxprs.portable(self.code.digest)
-        return _restore, (self._recipe, name, jax.device_get(self.consts))
+        return _restore, (self._recipe, self.code.signature.structure, jax.device_get(self.consts))
 
 
-def _restore(recipe: _Recipe, name: str, consts: list[Any]) -> Program:
+def _restore(recipe: _Recipe, structure: str, consts: list[Any]) -> Program:
     code = _build(recipe).code
-    if jaxprs.portable(code.digest) != name:
+    if code.signature.structure != structure:
         raise InputError(
             "The pickled fit's function, or something that it captures, has changed since the "
             "fit was made. Fit again."
         )
     return Program(code, put(consts), recipe)
-
-
-def unjitted(function: Callable[..., Any], role: str) -> Callable[..., Any]:
-    """The Python function under any `jax.jit`, whose cache would hold stale captured arrays."""
-    if not callable(function):
-        raise InputError(f"{role} must be a function, not {type(function).__name__}.")
-    while isinstance(function, jax.stages.Wrapped) and hasattr(function, "__wrapped__"):
-        function = function.__wrapped__
-    return function
 
 
 def specs_of(inputs: Inputs, per_row: bool = False) -> dict[str, jax.ShapeDtypeStruct]:
@@ -126,51 +130,13 @@ def _in_single_precision(jaxpr: Jaxpr) -> bool:
     return any(getattr(atom.aval, "dtype", None) in _LOW_PRECISION for atom in atoms)
 
 
-def _ill_typed(jaxpr: Jaxpr) -> bool:
-    return any(
-        len({getattr(atom.aval, "dtype", None) for atom in e.invars}) > 1
-        for e, _ in jaxprs.equations(jaxpr)
-        if e.primitive.name in {"add", "sub", "mul", "div", "lt", "eq", "convert_element_type"}
-    )
-
-
-def _trace_in_double(recipe: _Recipe) -> tuple[Any, Any]:
-    names = list(recipe.specs)
-    specs = [jax.ShapeDtypeStruct((recipe.size,), np.float64)]
-    specs += [jax.ShapeDtypeStruct(*spec) for spec in recipe.specs.values()]
-
-    def attempt() -> tuple[Any, Any]:
-        # A new function object each time, or JAX would answer from its cache.
-        def flat(x: jax.Array, *arrays: jax.Array) -> Any:
-            return recipe.function(x, dict(zip(names, arrays, strict=True)))
-
-        return jax.make_jaxpr(flat, return_shape=True)(*specs)
-
-    closed, shapes = attempt()
-    # JAX remembers the 32-bit copy of a NumPy array that the user once traced with x64 off.
-    single = any(isinstance(c, np.ndarray) and c.dtype == np.float32 for c in closed.consts)
-    if not single and not _ill_typed(jaxprs.body_of(closed)):
-        return closed, shapes
-    suspect = jaxprs.digest(jaxprs.lift_constants(closed)[0])
-    if suspect in _truly_single:
-        return closed, shapes
-    del closed
-    jax.clear_caches()
-    gc.collect()
-    closed, shapes = attempt()
-    if jaxprs.digest(jaxprs.lift_constants(closed)[0]) == suspect:
-        _truly_single.add(suspect)
-    return closed, shapes
-
-
-def _is_reverse_only_scalar(jaxpr: Jaxpr, shapes: Any) -> bool:
-    names = (equation.primitive.name for equation, _ in jaxprs.equations(jaxpr))
-    return getattr(shapes, "shape", None) == () and any(n.startswith("custom_vjp") for n in names)
-
-
 def _build(recipe: _Recipe) -> Program:
-    with jax.enable_x64(True), uncached():
-        closed, shapes = _trace_in_double(recipe)
+    def flat(x: jax.Array, *arrays: jax.Array) -> Any:
+        return recipe.function(x, dict(zip(recipe.specs, arrays, strict=True)))
+
+    specs = [((recipe.size,), np.float64), *recipe.specs.values()]
+    with own_settings():
+        closed, shapes = trace_in_double(flat, *(jax.ShapeDtypeStruct(*spec) for spec in specs))
         jaxpr, consts = jaxprs.lift_constants(closed)
         jaxpr, used = jaxprs.without_dead_code(jaxpr)
         x, *columns = jaxpr.invars[len(consts) :]
@@ -178,69 +144,37 @@ def _build(recipe: _Recipe) -> Program:
         jaxpr = jaxprs.with_inputs(jaxpr, [*jaxpr.invars[: len(consts)], x, *reads.values()])
         freezer = Freezer()
         jaxpr = freezer.freeze(jaxpr)
+        opened = opening.opened(jaxpr)
         code = Code(
-            digest=jaxprs.digest(jaxpr, freezer.names),
+            signature=signature(opened, freezer.signatures),
             reads=tuple(reads),
             outputs=jax.tree.structure(shapes),
             length=recipe.length,
             jaxpr=jaxpr,
+            opened=opened,
+            opaque=frozenset().union(*map(opening.opaque_steps, [opened, *freezer.rules])),
             uses_x=x in used,
-            factorises=any(map(jaxprs.factorises, [jaxpr, *freezer.rules])),
-            reverse_only=_is_reverse_only_scalar(jaxpr, shapes),
-            footprint=jaxprs.largest_intermediate(jaxpr),
-            row_footprint=jaxprs.largest_dependent(jaxpr, list(reads.values())),
-            single_precision=_in_single_precision(jaxpr),
+            factorises=any(map(jaxprs.factorises, [opened, *freezer.rules])),
+            reverse_only=freezer.reverse_only and getattr(shapes, "shape", None) == (),
+            footprint=jaxprs.largest_intermediate(opened),
+            row_footprint=jaxprs.largest_dependent(opened, list(reads.values())),
+            single_precision=_in_single_precision(opened),
         )
-        note_captured(consts)
         return Program(code, put(list(map(private_copy, consts))), recipe)
 
 
-def _tracing_advice(error: Exception) -> str | None:
-    errors = jax.errors
-    if isinstance(error, errors.TracerBoolConversionError):
-        return (
-            "branches on a traced value with Python's `if`, `while`, `and`, `min` or `max`. "
-            "Use jnp.where, jnp.minimum or jax.lax.cond"
-        )
-    if isinstance(error, errors.NonConcreteBooleanIndexError):
-        return "indexes with a traced boolean mask. Use jnp.where(mask, values, 0.0)"
-    if isinstance(
-        error,
-        errors.TracerArrayConversionError
-        | errors.ConcretizationTypeError
-        | errors.TracerIntegerConversionError,
-    ):
-        return (
-            "passes a traced value to NumPy, SciPy, pandas, `math` or float(), which JAX cannot "
-            "differentiate. Use jax.numpy and jax.scipy; to index a NumPy array with a traced "
-            "value, wrap the array in jnp.asarray"
-        )
-    text = str(error)
-    if isinstance(error, TypeError) and any(kind in text for kind in ("Series", "DataFrame")):
-        return "mixes pandas objects with JAX arrays. Convert them with .to_numpy() first"
-    return None
-
-
-def trace(function: Function, size: int, specs: Specs, role: str, length: int = 0) -> Program:
-    """Trace `function(x, inputs)` in float64; `role` names it in messages.
+def trace(function: Function, size: int, specs: Specs, length: int = 0) -> Program:
+    """Trace `function(x, inputs)` in float64. It calls any user's code as a `UserFunction`.
 
     With `length`, the inputs are series of up to so many points, and shorter ones end in zeros.
     """
     shapes = {name: ((length,) if length else s.shape, s.dtype) for name, s in specs.items()}
-    recipe = _Recipe(function, size, shapes, length)
-    try:
-        return _build(recipe)
-    except InputError:
-        raise
-    except Exception as error:
-        first_line = str(error).strip().partition("\n")[0]
-        advice = _tracing_advice(error) or f"failed with {type(error).__name__}: {first_line}"
-        raise InputError(f"{role} {advice.rstrip('.')}.") from error
+    return _build(_Recipe(function, size, shapes, length))
 
 
 def numbers_in(program: Program) -> list[float]:
     """The single numbers that are written in the function, or captured by it."""
-    atoms = (atom for eqn, _ in jaxprs.equations(program.code.jaxpr) for atom in eqn.invars)
+    atoms = (atom for eqn, _ in jaxprs.equations(program.code.opened) for atom in eqn.invars)
     values = [*program.consts, *(atom.val for atom in atoms if isinstance(atom, Literal))]
     arrays = (np.asarray(v) for v in values if np.size(v) == 1 and not is_random_key(v))
     return [float(array.item()) for array in arrays if array.dtype.kind in "fi"]
@@ -248,7 +182,7 @@ def numbers_in(program: Program) -> list[float]:
 
 def require_scalar(value: Any, role: str, cure: str) -> jax.Array:
     """For use while tracing: the value as a float64 scalar, or an error with the cure."""
-    if value is None or isinstance(value, tuple | list | dict):
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float | complex):
         raise InputError(f"{role} must return one number, not {type(value).__name__}.")
     array = jnp.asarray(value)
     if array.size != 1:
@@ -275,5 +209,5 @@ def looks_up(program: Program, least: int) -> bool:
     return any(
         equation.primitive.name in ("gather", "dynamic_slice")
         and jaxprs.specs(equation.invars[:1])[0].size >= least
-        for equation, _ in jaxprs.equations(program.code.jaxpr)
+        for equation, _ in jaxprs.equations(program.code.opened)
     )

@@ -13,7 +13,13 @@ import numpy as np
 from jaxinfluence.engine.arrays import Inputs
 from jaxinfluence.engine.fitting import Coordinates, Fit, Model, Solution, by_row, solution_of
 from jaxinfluence.engine.inputs import Layout, Template, refuse_cases
-from jaxinfluence.engine.tracing import Program, evaluate, trace, unjitted, warn_of_single_precision
+from jaxinfluence.engine.tracing import (
+    Program,
+    UserFunction,
+    evaluate,
+    trace,
+    warn_of_single_precision,
+)
 from jaxinfluence.errors import InputError, listing
 from jaxinfluence.schemes import Scheme
 from jaxinfluence.typing import ArrayLike, Simulator
@@ -128,7 +134,7 @@ def build(
 
     def traced(role: str, function: Any, specs: Any) -> Callable[..., Any]:
         problem = solution.layout, solution.coordinates, data.template
-        program = trace(functools.partial(_call, function, problem), len(solution.x), specs, role)
+        program = trace(functools.partial(_call, function, problem), len(solution.x), specs)
         if role != "simulate":  # a draw needs few digits, and JAX's Poisson sampler has few
             warn_of_single_precision(program, role)
         return functools.partial(_run, program, role)
@@ -136,10 +142,12 @@ def build(
     supplied = dict(model.supplied) if model.response == response else {}
     for method, role, function in [("fitted", "mean", mean), ("fitted_sd", "sd", sd)]:
         if function is not None:
-            by_case = functools.partial(_by_case, unjitted(function, role), role, n)
+            by_case = functools.partial(_by_case, UserFunction(function, role), role, n)
             supplied[method] = traced(role, by_case, specs_for(function, 2))
     if simulate is not None:
-        draw = functools.partial(_columns, unjitted(simulate, "simulate"), data.template, response)
+        draw = functools.partial(
+            _columns, UserFunction(simulate, "simulate"), data.template, response
+        )
         key = {_KEY: jax.ShapeDtypeStruct((2,), np.uint32)}
         supplied["simulate"] = traced("simulate", draw, specs_for(simulate, 3) | key)
     model.response = response

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxinfluence.engine.arrays import Floats
+from jaxinfluence.engine.devices import own_settings
 from jaxinfluence.engine.inputs import TERMS, Columns, captured, read_data, whole_number
 from jaxinfluence.engine.likelihood import unit_weights
 from jaxinfluence.errors import InputError
@@ -46,7 +47,7 @@ class _Factor:
             return _library(first).asarray(first, float)[..., None]
         if _library(*columns.values()) is jnp:
             return (jax.vmap(self.function) if np.ndim(first) else self.function)(columns)
-        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        with own_settings(), jax.ensure_compile_time_eval():
             rows = {name: np.asarray(column, float).ravel() for name, column in columns.items()}
             return np.asarray(jax.vmap(self.function)(rows)).reshape(*np.shape(first), -1)
 

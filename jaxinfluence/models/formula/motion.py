@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxinfluence.engine.arrays import Floats, pad_rows
 from jaxinfluence.engine.likelihood import padded_rows
-from jaxinfluence.engine.tracing import Program, kernel, specs_of, trace
+from jaxinfluence.engine.tracing import Program, UserFunction, kernel, specs_of, trace
 from jaxinfluence.errors import InputError, listing
 from jaxinfluence.models.formula.coding import materialise
 from jaxinfluence.models.formula.design import Design
@@ -52,7 +52,9 @@ def traced_factor(
     try:
         fitted_to = {name: pd.Series(column) for name, column in factor.inputs.items()}
         function = Traceable(expression, fitted_to, design.context)
-        program = trace(lambda _, row: function(row), 0, specs_of(raw, per_row=True), "it")
+        program = trace(
+            lambda _, row: UserFunction(function, "it")(row), 0, specs_of(raw, per_row=True)
+        )
         n = len(raw[moved[0]])
         padded = {name: pad_rows(column, padded_rows(n)) for name, column in raw.items()}
         both = _values_and_slopes(program, padded, {name: padded[name] for name in moved})

@@ -208,7 +208,7 @@ def _parameters(
 def _coordinates(density: Density, size: int) -> Coordinates:
     predictor = density.predictor
     if density.log_unit is not None or len(predictor.powered):
-        return Coordinates(program=trace(density.theta, size, {}, "The model"))
+        return Coordinates(program=trace(density.theta, size, {}))
     if predictor.transform is None:
         return Coordinates()
     within = np.r_[predictor.plain, predictor.size : size]
@@ -243,7 +243,7 @@ def fit_design(
     density = Density(predictor, family, link, log_unit=log_unit, **slots)
     if coded and family.counts and density.always_possible and search.fixed is None:
         _refuse_pure_levels(design, family, columns)
-    program = trace(density, layout.size, specs_of(columns, per_row=True), "The model")
+    program = trace(density, layout.size, specs_of(columns, per_row=True))
     likelihood = sum_of_cases(program, columns, layout.size)
     coordinates = _coordinates(density, layout.size)
     problem = Problem(

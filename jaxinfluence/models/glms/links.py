@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxinfluence import special
 from jaxinfluence.engine.arrays import Floats
+from jaxinfluence.engine.devices import own_settings
 from jaxinfluence.engine.inputs import one_of
-from jaxinfluence.engine.tracing import trace, unjitted
+from jaxinfluence.engine.tracing import UserFunction, trace
 from jaxinfluence.errors import InputError
 from jaxinfluence.models.glms import tails
 from jaxinfluence.typing import Array
@@ -203,12 +204,12 @@ def _finite_log(value: Any) -> Any:
 class _UserLink(LinkRule):
     def __init__(self, link: Link) -> None:
         self.inverse, self.name, self.bounds = (
-            unjitted(link.inverse, "inverse"),
+            UserFunction(link.inverse, "The link's inverse"),
             link.name,
             link.bounds,
         )
         self.grid = () if link.lam is None else (float(link.lam),)
-        trace(lambda x, _: self.mean(x[0], x[1]), 2, {}, "The link's inverse")
+        trace(lambda x, _: self.mean(x[0], x[1]), 2, {})
 
     def mean(self, eta: Any, lam: Any) -> Any:
         return self.inverse(eta, lam) if self.grid else self.inverse(eta)
@@ -224,7 +225,7 @@ class _UserLink(LinkRule):
         """By interpolation, on the half of the line where the inverse is best behaved."""
         positive = np.geomspace(1e-12, 1e12, 4001)
         etas = np.concatenate([-positive[::-1], positive])
-        with jax.enable_x64(True):
+        with own_settings():
             means = np.asarray(jax.vmap(self.mean, (0, None))(etas, lam))
         rises = np.nan_to_num(np.diff(means))
         usable = np.isfinite(means) & (

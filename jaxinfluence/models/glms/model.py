@@ -109,9 +109,7 @@ class Regression(Model):
     ) -> tuple[Exposed, Program, dict[str, Floats]]:
         if names not in self._exposures:
             exposed, inputs = expose(self.design, self.density, names)
-            program = trace(
-                exposed, self.size, specs_of({**columns, **inputs}, per_row=True), "The model"
-            )
+            program = trace(exposed, self.size, specs_of({**columns, **inputs}, per_row=True))
             self._exposures[names] = exposed, program, inputs
         return self._exposures[names]
 
@@ -144,7 +142,7 @@ class Regression(Model):
             exposed = self._exposures[names][0] if names else None
             bound = functools.partial(_call, function, self.density, exposed)
             specs = specs_of(likelihood.store.columns, per_row=True)
-            self._programs[function, names] = trace(bound, self.size, specs, "The model")
+            self._programs[function, names] = trace(bound, self.size, specs)
         return likelihood.rewritten(self._programs[function, names]).case_values(solution.x)
 
     def _moments(self, solution: Solution) -> tuple[Floats, Floats, Floats]:

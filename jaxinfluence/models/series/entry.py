@@ -175,7 +175,7 @@ def fit_series(
         model, limits = replace(model, direct=True), {"sigma2": (0, None)}
     # Gaps at the end change nothing, and let series of nearly the same length share kernels.
     length = padded_rows(len(values))
-    program = trace(model, layout.size, specs_of(columns), "The model", length)
+    program = trace(model, layout.size, specs_of(columns), length)
     problem = Problem(
         likelihood=Likelihood(Terms(program), Store(columns, length, weight=OBSERVED), layout.size),
         layout=layout,
@@ -184,7 +184,7 @@ def fit_series(
         labels=labels,
         deleting=Deleting(OBSERVED, is_weight=False),
         model=TimeSeries(read_data(pd.DataFrame(given, labels)), model),
-        coordinates=Coordinates(program=trace(model.theta, layout.size, {}, "The model"))
+        coordinates=Coordinates(program=trace(model.theta, layout.size, {}))
         if curved and not model.direct
         else Coordinates(),
     )

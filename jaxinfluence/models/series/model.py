@@ -60,7 +60,7 @@ class TimeSeries(Model):
         inputs = {name: store.padded(name, column) for name, column in inputs.items()}
         if self._program is None:
             function = functools.partial(_state_space, self.arima)
-            self._program = trace(function, len(solution.x), specs_of(inputs), "The model")
+            self._program = trace(function, len(solution.x), specs_of(inputs))
         system, filtered = evaluate(self._program, x, inputs)
         return system, Filtered(*(part[: store.n] for part in filtered))
 

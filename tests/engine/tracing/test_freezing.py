@@ -13,7 +13,7 @@ from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import jaxinfluence as ji
-from jaxinfluence.engine.tracing import fresh, kernels, trace
+from jaxinfluence.engine.tracing import UserFunction, kernels, trace
 
 pytestmark = pytest.mark.usefixtures("x64")
 Y, ONES = np.array([1.0, 2.0, 4.0, 9.0]), np.ones(4)
@@ -29,7 +29,7 @@ def growth(level, time, z):
 
 
 def program_of(function):
-    return trace(lambda x, _: function(x[0]), 1, {}, "f")
+    return trace(lambda x, _: UserFunction(function, "f")(x[0]), 1, {})
 
 
 def derivative(program, order, at=0.0):
@@ -88,6 +88,7 @@ PLACES = {
     "scan": lambda f, z: lax.scan(lambda c, _: (c + f(z), None), 0.0, length=1)[0],
     "cond": lambda f, z: lax.cond(z < 1, f, jnp.sin, z),
     "root": by_root,
+    "checkpoint": lambda f, z: jax.checkpoint(f)(z),
     "solve": lambda f, z: lax.custom_linear_solve(
         lambda v: v / f(z), 1.0, lambda g, r: r / g(1.0), symmetric=True
     ),
@@ -97,11 +98,7 @@ PLACES = {
 @pytest.mark.parametrize(
     ("place", "reverse"), [*((place, False) for place in PLACES), ("bare", True), ("scan", True)]
 )
-def test_a_deep_rule_keeps_its_array_and_names_the_program(place, reverse, request):
-    if place == "root" and jax.__version_info__ >= (0, 12):
-        reason = "custom_root is one opaque step there, so each trace of it has a name of its own"
-        request.applymarker(pytest.mark.xfail(reason=reason))
-
+def test_a_deep_rule_keeps_its_array_and_names_the_program(place, reverse):
     def build():
         function = chain([lambda: 1.0, lambda: 1.0, lambda: held], reverse)
         return program_of(lambda z: PLACES[place](function, z))
@@ -154,14 +151,12 @@ def test_captured_arrays_may_be_committed_and_then_deleted(wrap):
     assert_allclose(ji.delta(fit)[0], 2 * (data - data.mean()))
 
 
-def test_old_traces_are_freed_and_kernels_are_not(monkeypatch, compilations):
-    def step(total, _):
-        return total + jnp.mean(y), None
-
+def test_a_fit_keeps_no_hold_on_a_captured_array(compilations):
     def loglik(mean, w):
-        return -w @ (Y + lax.scan(step, 0.0, length=1)[0] - mean) ** 2
+        return (
+            -w @ (Y + lax.scan(lambda c, _: (c + jnp.mean(y), None), 0.0, length=1)[0] - mean) ** 2
+        )
 
-    monkeypatch.setattr(fresh, "STALE_BYTES", 2 * 8000)
     arrays = []
     for shift in range(10):
         y = np.full(1000, 1.0 * shift)
@@ -170,7 +165,7 @@ def test_old_traces_are_freed_and_kernels_are_not(monkeypatch, compilations):
         if not shift:
             compilations.clear()
     gc.collect()
-    assert [array() for array in arrays[1:5]] == [None] * 4
+    assert [array() for array in arrays[:-1]] == [None] * 9
     assert compilations == []
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from jaxinfluence.engine.tracing import jaxprs
+from jaxinfluence.engine.tracing.signature import signature
 
 pytestmark = pytest.mark.usefixtures("x64")
 X = np.array([0.5, 1.5, 4.0])
@@ -80,13 +81,13 @@ def test_lifted_constants_let_one_program_serve_new_values():
         return jaxprs.lift_constants(traced(lambda x: (x * factor + array) ** power))
 
     (first, _), (second, values) = lifted(X, 1.25), lifted(-X, 7.5)
-    assert jaxprs.digest(first) == jaxprs.digest(second)
-    assert jaxprs.digest(first) != jaxprs.digest(lifted(X, 1.25, power=3.0)[0])
+    assert signature(first) == signature(second)
+    assert signature(first) != signature(lifted(X, 1.25, power=3.0)[0])
     found = jax.core.eval_jaxpr(first, [], *values, X)
     chex.assert_trees_all_close(found, [(6.5 * X) ** 2], rtol=1e-14)
 
 
-def test_programs_that_differ_anywhere_have_different_digests():
+def test_programs_that_differ_anywhere_have_different_signatures():
     def with_helper(array):
         return jax.jit(lambda x: x + array)
 
@@ -105,9 +106,9 @@ def test_programs_that_differ_anywhere_have_different_digests():
         ]
         return [*map(traced, functions), *(traced(jnp.sin, x) for x in (X, X[:2], np.float32(X)))]
 
-    digests = list(map(jaxprs.digest, programs()))
-    assert len(set(digests)) == len(digests)
-    assert list(map(jaxprs.digest, programs())) == digests
+    signatures = list(map(signature, programs()))
+    assert len(set(signatures)) == len(signatures)
+    assert list(map(signature, programs())) == signatures
 
 
 def test_batched_factorisations_become_loops_with_the_same_result():

@@ -23,7 +23,7 @@ def test_it_is_the_program_with_all_levels_equal(name):
     def widened(table, row):
         return function(jnp.concatenate([table[:1], jnp.full(200, table[2]), table[1:2]]), row)
 
-    program = trace(function, SIZE, {"g": jax.ShapeDtypeStruct((), np.int64)}, "it")
+    program = trace(function, SIZE, {"g": jax.ShapeDtypeStruct((), np.int64)})
     with jax.enable_x64(True):
         found, expected = (
             jax.jit(jax.value_and_grad(f))(np.array([0.3, 2.0, -0.7]), {"g": np.int64(37)})
