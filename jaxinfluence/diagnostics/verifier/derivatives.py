@@ -52,7 +52,9 @@ class _Derivative:
         jitter = solution.information.whitener @ direction * (solution.tolerance / 100)
         for x in self.truths.points:
             true = self._whole({}, x)
-            noise = self._whole({}, x + jitter + 4 * EPS * np.abs(x) * np.sign(direction)) - true
+            # A held parameter is exact, and one float further may be past its bound.
+            rounding = 4 * EPS * np.abs(x) * np.sign(direction) * solution.free
+            noise = self._whole({}, x + jitter + rounding) - true
             sizes = np.linalg.norm(solution.information.root @ self.truths.basis(x), axis=0)[
                 :, None
             ]
