@@ -5,7 +5,7 @@ from pathlib import Path
 
 import matplotlib
 
-from manual import examples, reference
+from manual import examples, matrix, reference
 from manual.staleness import same_picture, same_text
 
 parser = argparse.ArgumentParser("python -m manual", description=__doc__)
@@ -17,6 +17,7 @@ if not chosen or reference.DOCS / "api.md" in chosen:
     for path, text in reference.pages().items():
         path.parent.mkdir(exist_ok=True)
         path.write_text(text, "utf-8")
+matrix.PAGE.write_text(matrix.page(), "utf-8")
 examples.PICTURES.mkdir(exist_ok=True)
 for path in examples.pages():
     if path in chosen or not chosen:

@@ -22,6 +22,7 @@ def test_every_export_has_a_docstring():
     assert [name for name, value in EXPORTS.items() if not value.__doc__] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in EXPORTS if not inspect.isclass(EXPORTS[name])])
 def test_example(name):
     scope = {"ji": ji, "jnp": jnp, "np": np}

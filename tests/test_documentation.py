@@ -6,13 +6,14 @@ import runpy
 
 import pytest
 
-from manual import DOCS, ROOT, examples, reference
+from manual import DOCS, ROOT, examples, matrix, reference
 from manual.staleness import same_picture, same_text
 
 CURE = "Run `python -m manual`."
 TEXTS = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *DOCS.glob("*.md")]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", examples.pages(), ids=lambda path: path.name)
 def test_examples_show_what_they_print_and_draw(path):
     fresh = examples.run(path)
@@ -26,6 +27,7 @@ def test_every_script_is_run_by_a_page():
     assert {path.name for path in ROOT.glob("examples/*.py")} <= set(run)
 
 
+@pytest.mark.slow
 def test_cooks_analyses_of_data_that_are_not_bundled(reference_folder, capsys):
     with examples.newcomers_session():
         os.environ["JAXINFLUENCE_REFERENCE_DATA"] = str(reference_folder)
@@ -44,6 +46,10 @@ def test_every_picture_is_shown_described_and_small():
 def test_the_reference_is_that_of_the_docstrings():
     for path, text in reference.pages().items():
         assert path.read_text("utf-8") == text, CURE
+
+
+def test_the_table_of_what_works_is_that_of_the_matrix():
+    assert TEXTS[matrix.PAGE] == matrix.page() and "| `deletion` | yes |" in matrix.page(), CURE
 
 
 @pytest.mark.parametrize(

@@ -63,13 +63,13 @@ OPTIONS = {
 def _rows(model, option):
     """x matters and z hardly does, so that a few deletions reverse z's sign."""
     rng = np.random.default_rng(3)
-    n = 3 * LEVELS if option == "factor" else 48
+    n = 4 * LEVELS if option == "factor" else 48
     data = pd.DataFrame(
         {
             "x": rng.uniform(0.5, 3, n),
             "z": rng.normal(size=n),
             "g": np.arange(n) % 12,
-            "f": np.arange(n) // 3,
+            "f": np.arange(n) // 4,
             "w": rng.integers(1, 4, n) * 1.0,
             "event": rng.random(n) < 0.8,
         },

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxinfluence.diagnostics import largest
 from jaxinfluence.diagnostics.verdict.candidates import can_step_every_case, one_step_scores
-from jaxinfluence.diagnostics.verdict.screening import screen
+from jaxinfluence.diagnostics.verdict.screening import can_screen, screen
 from jaxinfluence.diagnostics.verdict.search import Search
 from jaxinfluence.engine.fitting import Solution
 from jaxinfluence.engine.optimise import Failure
@@ -102,11 +102,11 @@ class Reference:
     def _stream(self, test: Test, fits: Iterator[Solution | None]) -> Iterator[float]:
         own, lost = self.search, 0
         for fitted in fits:
-            if fitted is not None:
+            if fitted is not None and can_screen(fitted, own.of):
                 search = Search(fitted, own.chosen, own.of)
                 yield self._single(search) if test == "case" else self._pair(search, test)
             elif (lost := lost + 1) > max(len(self.largest[test]), _FEWEST):
-                raise NoReference("most data sets simulated from the fit have no maximum")
+                raise NoReference("most data sets simulated from the fit have no interior maximum")
 
     @property
     def usual(self) -> float:

@@ -56,9 +56,17 @@ def is_constant(own: Screen, scheme: Scheme | None, of: Any, other: Solution) ->
     return math.isclose(own.local.c_max, screen(other, scheme, of).local.c_max, rel_tol=1e-7)
 
 
+def _screened(solution: Solution, of: Any) -> Any:
+    return solution.model.screened_parameters if of is None else of
+
+
+def can_screen(solution: Solution, of: Any) -> bool:
+    """Whether some parameter of interest is free. A refit may hold them all on bounds."""
+    return bool(solution.free[solution.layout.select(_screened(solution, of))].any())
+
+
 def screen(solution: Solution, scheme: Scheme | None, of: Any) -> Screen:
-    of = solution.model.screened_parameters if of is None else of
-    local = local_influence(Fit(solution), scheme, of=of)
+    local = local_influence(Fit(solution), scheme, of=_screened(solution, of))
     labels, cases = local.labels, solution.labels
     width, rest = divmod(len(labels), len(cases))
     if by_case_and_column(labels) and width > 1 and not rest:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxinfluence.diagnostics.verdict.candidates import Candidates, ranked
-from jaxinfluence.diagnostics.verdict.screening import Screen, screen
+from jaxinfluence.diagnostics.verdict.screening import Screen, can_screen, screen
 from jaxinfluence.diagnostics.verdict.trials import Cases, Deletions, Trial, nudge
 from jaxinfluence.engine.arrays import Ints
 from jaxinfluence.engine.fitting import Covariance, Solution
@@ -62,9 +62,9 @@ class Search:
         return self.alone(ranked(curvatures, self.solution.labels)[:_NUDGED].tolist())
 
     def without(self, cases: Cases) -> "Search | None":
-        """The search of the fit without these cases too; None if there is no such fit."""
+        """The search of the fit without these cases too; None if it has nothing to search."""
         rest = self.refits.removal.without(np.array(cases), self.refits.trial(cases).x)
-        if isinstance(rest, Failure):
+        if isinstance(rest, Failure) or not can_screen(rest, self.of):
             return None
         return Search(rest, self.chosen, self.of, self.covariance, aside=self.aside + cases)
 

@@ -107,7 +107,7 @@ def _from_any_start(
     """The maximum from the first start that reaches one, or else the first failure."""
     first, search = None, functools.partial(maximise, warm=True)
     for start in starts:
-        with contextlib.suppress(UnusableStart):
+        with contextlib.suppress(UnusableStart), np.errstate(all="ignore"):
             if isinstance(outcome := region.maximise(search, objective, start, hold=True), Maximum):
                 return outcome
             first = first or outcome

@@ -99,9 +99,17 @@ def test_a_masked_cluster_of_five():
     np.testing.assert_allclose(report.moves.iloc[0, :2], (refit - fit.params[:2]) / fit.se[:2])
 
 
+@pytest.mark.slow
+@pytest.mark.timeout(900)
 def test_clean_data_seldom_raise_an_alarm():
+    """At the stated rate of at most 5% this passes 97 times in 100. At 15% it passes 6 times, and
+    at 20% once in 400."""
+    reports = (ji.report(ji.models.linear("y ~ x", line_data(45, seed))) for seed in range(100))
+    assert sum(len(report.flagged) > 0 for report in reports) <= 9
+
+
+def test_clean_data_get_an_all_clear():
     reports = [ji.report(ji.models.linear("y ~ x", line_data(45, seed))) for seed in range(8)]
-    assert sum(len(report.flagged) > 0 for report in reports) <= 1
     clear = [report for report in reports if report.flagged.empty and report.borderline.empty]
     assert len(clear) >= 4
     for report in clear:
