@@ -52,6 +52,7 @@ def estimator(fit: Fit, scheme: Scheme | None = None) -> Callable[[PyTree], PyTr
 
     def theta_hat(omega: Any) -> Any:
         _require_x64()
-        return solution.layout.unflatten(flat(perturbation.domain.flat(omega, "omega", jnp)))
+        with jax.transfer_guard("allow"):  # the layout's positions are on the host
+            return solution.layout.unflatten(flat(perturbation.domain.flat(omega, "omega", jnp)))
 
     return theta_hat

@@ -8,6 +8,8 @@ import jaxinfluence as ji
 from jaxinfluence.diagnostics import screen_effects
 from jaxinfluence.engine.fitting import solution_of
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.arange(100)
 CLEAN = lfilter([1], [1, -0.5], np.random.default_rng(1).normal(size=100))
 PATTERNS = {

@@ -25,6 +25,7 @@ def loglik(theta, omega):
     return -(omega[0] * gap[0] ** 2 + gap[0] * gap[1] + gap[1] ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modes", ["f", "r", "fr", "rr", "fff", "rfr"])
 def test_derivatives_through_third_order(x64, modes):
     found, expected = ji.estimator(ji.fit(loglik, [0.0, 0.0], [1.0, 0.5])), optimum

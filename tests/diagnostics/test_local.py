@@ -201,6 +201,7 @@ def test_a_year_and_its_square():
     )
 
 
+@pytest.mark.slow
 def test_a_million_weights_stay_under_three_gigabytes(run_python):
     printed = run_python(
         """

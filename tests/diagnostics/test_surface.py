@@ -77,6 +77,7 @@ def test_slope_and_curvature_are_those_of_real_refits(kind):
     assert_allclose(lanczos.l_max, dense.l_max, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_cases_stay_under_two_gigabytes(run_python):
     printed = run_python(
         """

@@ -52,6 +52,7 @@ def hat_of(root_weights):
     return np.sum(np.linalg.qr(X * root_weights[:, None])[0] ** 2, axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:classical has no value")  # a tiny y holds most of the deviance
 @pytest.mark.parametrize("name", DATA)
 def test_a_log_link_against_closed_forms(name):

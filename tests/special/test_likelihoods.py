@@ -85,6 +85,7 @@ def maximise(loglik, omega, start):
     return optimize.root(score, near, tol=1e-11).x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [censored_t, censored_gamma, matern])
 def test_diagnostics_match_scipy_refits(model):
     (fit, loglik), ones, step = model(), np.ones(N), 1e-3

@@ -83,6 +83,7 @@ def test_numpy_values_are_float64_with_x64_off(name):
     assert np.isnan(function(*np.array(INVALID[name]).T)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "modes"),
     [

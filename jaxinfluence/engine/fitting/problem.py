@@ -287,9 +287,14 @@ class Solution(Problem):
     def moving(self, chosen: Ints) -> Ints:
         """Those of the chosen parameters that are free, of which there must be one."""
         if not self.free[chosen].any():
+            cure = (
+                "Name another parameter, or fit again without `fixed`."
+                if np.isin(chosen, self.region.fixed.held).all()
+                else "ji.deletion shows whether a refit frees it."
+            )
             raise InputError(
                 f"{listing([self.layout.names[i] for i in chosen])} is held constant in this fit, "
-                "so no small change can move it. ji.deletion shows whether a refit frees it."
+                f"so no small change can move it. {cure}"
             )
         return chosen[self.free[chosen]]
 

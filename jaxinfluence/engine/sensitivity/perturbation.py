@@ -152,7 +152,7 @@ class Perturbation:
         """A name for the form of the change, which a scale taken from a refit does not alter."""
         change = self.change
         if isinstance(change, RowChange):
-            form = change.edit
+            form = str(change.edit)
         else:
             form = change.code.signature.structure + change.code.signature.nonce
         digest = hashlib.sha256(f"{self.description} {form} {self.size}".encode())

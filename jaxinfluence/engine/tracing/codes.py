@@ -189,27 +189,38 @@ def following_marks(jaxpr: Jaxpr, variant: int, floats: bool, nested: bool) -> J
     return jaxprs.rewrite(jaxpr, edit, const, opaque=sealed)
 
 
-def opaque_readers(jaxpr: Jaxpr, sources: Iterable[Var]) -> set[str]:
+def opaque_readers(jaxpr: Jaxpr, sources: Iterable[Var], within: str = "") -> set[str]:
     """The opaque steps that are given possible codes, which no variant can follow inside.
 
     A possible code is one of `sources`, a captured array of integers, a float made an integer, or
-    an integer or a moved value that comes from one of those.
+    an integer or a moved value that comes from one of those. `within` names an opaque step that
+    holds this program.
     """
-    codes = {*sources, *(var for var in jaxpr.constvars if _is_integer(var) and var.aval.shape)}
+    codes = {*sources, *(var for var in jaxpr.constvars if _is_integer(var) and _aval(var).shape)}
     readers: set[str] = set()
+    uses = _uses(jaxpr) if within else {}
     for step in jaxpr.eqns:
         name = step.primitive.name
         given = [isinstance(atom, Var) and atom in codes for atom in step.invars]
-        if any(given) and opening.is_opaque(step):
+        # A custom batching rule hides no value, so there only a use as an index is in doubt.
+        batching = name == "custom_vmap_call"
+        if any(given) and opening.is_opaque(step) and not batching:
             readers.add(name)
+        if any(given) and not uses.keys().isdisjoint(step.outvars):
+            readers.add(within)
         for inner in map(jaxprs.body_of, jaxprs.inner_programs(step)):
             # A program's arguments are the step's last operands, in a loop's body and a branch too.
             pairs = zip(reversed(inner.invars), reversed(given), strict=False)
-            readers |= opaque_readers(inner, [var for var, is_code in pairs if is_code])
-        rounds = name == "convert_element_type" and step.invars[0].aval.dtype.kind == "f"
+            passed = [var for var, is_code in pairs if is_code]
+            readers |= opaque_readers(inner, passed, name if batching else within)
+        rounds = name == "convert_element_type" and _aval(step.invars[0]).dtype.kind == "f"
         if any(given) or rounds:
             codes.update(var for var in step.outvars if _is_integer(var) or name in _MOVES)
     return readers
+
+
+def _aval(atom: Any) -> Any:
+    return atom.aval
 
 
 def _is_integer(var: Any) -> bool:

@@ -141,7 +141,7 @@ def warn_of_unchecked_codes(program: Program, columns: Inputs, role: str) -> Non
     code = program.code
     if not code.opaque:
         return
-    arguments = [*program.consts, None, *(columns[name] for name in code.reads)]
+    arguments: list[Any] = [*program.consts, None, *(columns[name] for name in code.reads)]
     sources = [
         var
         for var, array in zip(code.opened.invars, arguments, strict=True)

@@ -194,8 +194,8 @@ def edited(
     def run(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         operands = [*closed.consts, *jax.tree.leaves(args)]
-        whole = jax.jit(lambda *all: jax.core.eval_jaxpr(body, all[:count], *all[count:]))
         body, count = body_of(closed), len(closed.consts)
+        whole = jax.jit(lambda *all: jax.core.eval_jaxpr(body, all[:count], *all[count:]))
         expanded = whole.trace(*operands).lojax.jaxpr
         outputs = jaxpr_as_fun(rewrite(expanded, edit))(*operands)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -26,7 +26,8 @@ _DERIVATIVE_ADVICE = {
     "in its shape. Use ji.special.gamma_logcdf or ji.special.gamma_logsf.",
     "while_loop": "Reverse mode cannot pass through lax.while_loop. Use lax.scan, or "
     "lax.fori_loop with fixed limits. If the loop solves an equation, wrap it in lax.custom_root. "
-    "If it finds the mode of a random effect, ji.fit_latent does that for you.",
+    "If it finds the mode of a random effect, ji.fit_latent does that for you. If it is "
+    "inside diffrax, pass adjoint=diffrax.DirectAdjoint().",
     "callback": "A host callback has no derivative. Write that step in JAX.",
 }
 _NO_RULE = re.compile("autodiff|differentia|derivative|gradient|jvp|vjp|transpos|batch|vmap", re.I)
@@ -34,6 +35,10 @@ _NO_RULE = re.compile("autodiff|differentia|derivative|gradient|jvp|vjp|transpos
 _CALLBACK_ADVICE = (
     "A host callback gave float32 where float64 is needed. JAX may run it in a thread of its own: "
     'call jax.config.update("jax_enable_x64", True) first.'
+)
+_CALLBACK_RAISED = (
+    "A host callback in your function raised the error above. The search may try any θ within "
+    "`bounds`: declare them, or have the function return NaN where it is not defined."
 )
 
 
@@ -126,9 +131,10 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
                 results = compiled(*args)
                 return results if on_device else devices.fetch(results)
             except jax.errors.JaxRuntimeError as error:
-                if "callback" in str(error) and "float32" in str(error):
-                    raise InputError(_CALLBACK_ADVICE) from error
-                raise
+                if "callback" not in str(error):
+                    raise
+                advice = _CALLBACK_ADVICE if "float32" in str(error) else _CALLBACK_RAISED
+                raise InputError(advice) from error
 
     return call
 

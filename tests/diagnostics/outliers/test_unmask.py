@@ -14,6 +14,8 @@ from benchmarks.verdicts import named
 from jaxinfluence.models import glm, linear
 from tests.likelihoods import fit_normal, least_squares, normal_data, with_intercept
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("name", "formula", "outliers", "allowed"),

@@ -4,6 +4,8 @@ import pytest
 
 import jaxinfluence as ji
 
+pytestmark = pytest.mark.slow
+
 
 def test_hbk_outliers_are_told_from_good_leverage_points(outside):
     report = ji.report(ji.models.linear("Y ~ X1 + X2 + X3", outside("hbk.csv")))

@@ -16,6 +16,8 @@ import jaxinfluence as ji
 from jaxinfluence.engine.optimise import Failure
 from jaxinfluence.engine.refitting import Removal
 
+pytestmark = pytest.mark.slow
+
 
 def words(report):
     return " ".join(str(report).split())
@@ -99,7 +101,6 @@ def test_a_masked_cluster_of_five():
     np.testing.assert_allclose(report.moves.iloc[0, :2], (refit - fit.params[:2]) / fit.se[:2])
 
 
-@pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_clean_data_seldom_raise_an_alarm():
     """At the stated rate of at most 5% this passes 97 times in 100. At 15% it passes 6 times, and

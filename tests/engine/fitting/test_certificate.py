@@ -63,6 +63,7 @@ def test_a_fault_is_found_in_a_sample_of_many_rows():
         line(FAULTS["a rule 2% too steep"][0], x, y)
 
 
+@pytest.mark.slow
 def test_an_ode_passes_unless_its_tolerance_is_loose():
     times = np.linspace(0, 6, 8)
     y = np.exp(-times) + 1e-3 * X[:8]

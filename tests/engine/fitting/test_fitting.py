@@ -192,6 +192,7 @@ def test_a_fit_is_immutable():
     assert fit.params.iloc[0] != 99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag", ["0", "1"])
 def test_results_are_float64_whatever_the_global_flag(run_python, flag):
     printed = run_python(
@@ -246,6 +247,7 @@ def test_threads_fit_at_once():
     chex.assert_trees_all_close([fit.theta for fit in fits], expected, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_five_hundred_fits_do_not_grow_memory(run_python):
     printed = run_python(
         """

@@ -127,6 +127,7 @@ def test_a_fixed_parameter_is_a_constant():
     assert_allclose(cov, np.pad(sandwich(information, scores), (0, 1)), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_latent_fit_matches_its_closed_form():
     rng = np.random.default_rng(0)
     group, x = np.repeat(np.arange(30), 4), rng.normal(size=120)

@@ -44,6 +44,7 @@ def test_curvatures_match_refits_over_many_chunks_of_unequal_groups(monkeypatch)
     assert_allclose(local.c_max, sum(-m @ fit.hessian @ m for m in moves) / step**2, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_heavy_tails_match_a_fine_grid():
     """Discordant pairs have two modes, and a coarse rule jumps where the search changes sides."""
 

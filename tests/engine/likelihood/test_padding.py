@@ -9,6 +9,8 @@ import jaxinfluence as ji
 from jaxinfluence.engine.likelihood import padded_rows
 from jaxinfluence.engine.sensitivity import second_order
 
+pytestmark = pytest.mark.slow
+
 GEESE = ji.datasets.load("geese")
 
 

@@ -18,6 +18,8 @@ from jaxinfluence.engine import devices
 from jaxinfluence.engine.likelihood import Likelihood
 from tests.likelihoods import fit_logistic, irls, logistic, logistic_curvatures, logistic_data
 
+pytestmark = pytest.mark.slow
+
 X, Y = logistic_data(n=3001, p=4)
 
 

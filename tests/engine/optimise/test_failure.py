@@ -185,6 +185,7 @@ def test_the_dense_limit_is_refused_at_once():
         ji.fit(lambda t, w: -t @ t * w[0], np.zeros(10_001), [1.0], method="newton")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [lambda r: r, jnp.exp], ids=["plain", "log"])
 def test_a_plateau_made_of_rounding_is_no_maximum(size):
     """Underdispersed counts send a negative binomial's size to infinity."""

@@ -8,6 +8,8 @@ import pytest
 
 import jaxinfluence as ji
 
+pytestmark = pytest.mark.slow
+
 
 def _rational(b, x, top):
     return jnp.polyval(b[:top][::-1], x) / (1 + x * jnp.polyval(b[top:][::-1], x))

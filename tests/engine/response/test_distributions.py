@@ -8,6 +8,7 @@ import jaxinfluence as ji
 from tests.engine.response.densities import CONTINUOUS, COUNTS, fitted_pair
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*CONTINUOUS, *COUNTS])
 def test_all_that_follows_from_a_density(name):
     fit, y, truth = fitted_pair(name)

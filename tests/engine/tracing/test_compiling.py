@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 SCRIPT = """
 import json, jax, jaxinfluence as ji
 events = []
@@ -13,6 +15,7 @@ print(json.dumps([events.count("cache_hits"), events.count("cache_misses"), limi
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_finds_every_kernel_in_the_cache(run_python, tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", raising=False)
     cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}

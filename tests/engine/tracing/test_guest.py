@@ -85,6 +85,7 @@ SETTINGS = [
 ]
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_users_settings(run_python):
     usual, *others = (
         np.array(run_python(UNDER_SETTINGS.format(settings=settings)).split(), float)
@@ -133,3 +134,11 @@ def test_a_device_with_no_float64_gives_way_to_the_cpu(run_python):
         """
     )
     assert printed.split() == ["[True]", "True"]
+
+
+def test_the_estimator_under_a_transfer_guard(x64):
+    fit = ji.models.linear("photo ~ obs1", ji.datasets.load("geese"))
+    estimator, weights = ji.estimator(fit), jnp.ones(45)
+    with jax.transfer_guard("disallow"):
+        theta = estimator(weights)
+    np.testing.assert_allclose(theta["beta"], fit.theta["beta"])

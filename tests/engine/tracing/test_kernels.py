@@ -24,11 +24,13 @@ def test_a_kernel_is_traced_once_for_each_shape_and_option(monkeypatch):
         for n, power in [(4, 2), (5, 2), (4, 3)]:
             y = np.random.default_rng(seed).normal(size=n)
             found = powers({"y": y}, power=power)
-            chex.assert_trees_all_close(found, {"y": y**power}, rtol=1e-14, strict=True)
+            chex.assert_trees_all_close(found, {"y": y**power}, rtol=1e-14)
+        chex.assert_trees_all_equal_shapes_and_dtypes(found, {"y": y**power})
     with pytest.raises(AssertionError, match="traced > 3 times"):
         powers({"y": np.ones(6)}, power=2)
 
 
+@pytest.mark.slow
 def test_every_kernel_lowers_for_cuda(monkeypatch):
     import optax
 

@@ -183,3 +183,32 @@ def test_a_fault_of_ours_is_not_blamed_on_the_user(monkeypatch):
     monkeypatch.setattr(freezing.Freezer, "freeze", broken)
     with pytest.raises(AttributeError):
         fit_means(lambda t, g: t[g])
+
+
+def test_whole_numbers_under_a_batching_rule_are_doubted_only_as_indices():
+    counts = np.array([0, 2, 1, 1])
+    scaled = jax.custom_batching.sequential_vmap(lambda x, k: x * k.sum())
+    picked = jax.custom_batching.sequential_vmap(lambda x, k: x[k])
+    found = ji.surface(
+        lambda omega: jnp.sum(scaled(jax.lax.stop_gradient(omega), counts) * omega**2), np.ones(3)
+    )
+    assert found.value == 12
+    with pytest.warns(ji.InfluenceWarning, match="whole numbers to custom_vmap_call"):
+        ji.surface(
+            lambda omega: jnp.sum(picked(jax.lax.stop_gradient(omega), counts)) * omega @ omega,
+            np.ones(3),
+        )
+
+
+def test_an_error_in_the_users_callback_is_theirs():
+    def refuse(_):
+        raise ValueError("not here")
+
+    def logpdf(theta, case):
+        checked = jax.pure_callback(
+            refuse, jax.ShapeDtypeStruct((), float), case["y"], vmap_method="expand_dims"
+        )
+        return -((checked - theta) ** 2)
+
+    with pytest.raises(ji.InputError, match="callback in your function raised"):
+        ji.fit_cases(logpdf, 0.0, {"y": np.linspace(0.1, 1, 5)})

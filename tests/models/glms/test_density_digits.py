@@ -14,6 +14,8 @@ from jaxinfluence.models.glms import FAMILIES, LINKS, LinkRule
 from jaxinfluence.models.glms.family import Mean
 from tests.models.glms import exact_densities as exact
 
+pytestmark = pytest.mark.slow
+
 RULES = LINKS | {"loglog": their_link(links.LogLog()), "cauchit": their_link(links.Cauchy())}
 LAMBDAS = {"power": [0.0, 1e-9, -0.2, 1.0], "aranda-ordaz": [0.0, 1e-9, 0.6, 1e3]}
 TAILS = {

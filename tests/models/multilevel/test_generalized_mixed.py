@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 import jaxinfluence as ji
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "poisson", "negative-binomial"])
 def test_fits_and_deletions_are_lme4s(visits, lme4, family):
     if family == "binomial":

@@ -87,6 +87,7 @@ def test_fitted_values_and_draws(growth, visits, lme4):
     assert pickle.loads(pickle.dumps(growth)).fitted().equals(growth.fitted())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "reml"])
 def test_the_bridge_keeps_the_method_and_the_raw_columns(fits, visits, method):
     model = smf.mixedlm("y ~ time + x", visits, groups="subject", re_formula="~time")

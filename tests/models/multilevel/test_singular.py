@@ -5,6 +5,8 @@ from scipy.stats import multivariate_normal
 
 import jaxinfluence as ji
 
+pytestmark = pytest.mark.slow
+
 RANDOM = {2: "time", 3: "time + x"}
 
 
