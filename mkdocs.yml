@@ -72,7 +72,8 @@ markdown_extensions:
   - toc:
       permalink: true
 extra_css: [wide.css]
-hooks: [manual/hooks.py]
+exclude_docs: /manual/
+hooks: [docs/manual/hooks.py]
 validation:
   anchors: warn
   omitted_files: warn

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxinfluence as ji
-from manual.examples import newcomers_session
-from manual.reference import exports
+from docs.manual.examples import newcomers_session
+from docs.manual.reference import exports
 
 EXPORTS = {
     f"{prefix}.{name}": value

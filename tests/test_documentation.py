@@ -6,10 +6,10 @@ import runpy
 
 import pytest
 
-from manual import DOCS, ROOT, examples, matrix, reference
-from manual.staleness import same_picture, same_text
+from docs.manual import DOCS, ROOT, examples, matrix, reference
+from docs.manual.staleness import same_picture, same_text
 
-CURE = "Run `python -m manual`."
+CURE = "Run `python -m docs.manual`."
 TEXTS = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *DOCS.glob("*.md")]}
 
 

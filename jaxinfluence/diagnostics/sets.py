@@ -97,7 +97,7 @@ class InfluentialSets:
         )
 
 
-class _Search:
+class _BeamSearch:
     def __init__(self, removal: Removal, chosen: Ints, thresholds: Floats) -> None:
         self.thresholds = thresholds
         self.removal, self.solution, self.chosen = removal, removal.solution, chosen
@@ -176,7 +176,7 @@ def _cover(parts: list[Cases], reach: dict[Cases, float]) -> Iterator[Cases]:
         yield best
 
 
-def _rides(cases: Cases, search: _Search, kept: list[Cases]) -> bool:
+def _rides(cases: Cases, search: _BeamSearch, kept: list[Cases]) -> bool:
     """Whether a set adds little to a subset, or to the sum of its influential parts.
 
     On the scale √displacement, m equal and aligned cases beat s of them by a factor of m/s. A
@@ -193,7 +193,7 @@ def _rides(cases: Cases, search: _Search, kept: list[Cases]) -> bool:
     return not all(search.adds_to(part, cases) for part in parts)
 
 
-def _verdicts(search: _Search) -> dict[Cases, str]:
+def _verdicts(search: _BeamSearch) -> dict[Cases, str]:
     verdicts: dict[Cases, str] = {}
     kept: list[Cases] = []
     for cases in sorted(search.exact, key=len):
@@ -277,7 +277,7 @@ def influential_sets(
         raise InputError(f"threshold must be a positive number, not {threshold!r}.")
     removal = Removal(solution, "The search for influential sets")
     removal.warn_if_term_only()
-    search = _Search(removal, chosen, thresholds)
+    search = _BeamSearch(removal, chosen, thresholds)
     search.removal.require_screenable()
     _require_affordable(removal, len(removal.weights) + 2 * _BEAM * pool * (max_size - 1))
     members = search.pool(pool)
@@ -292,7 +292,7 @@ def influential_sets(
     return _result(search)
 
 
-def _result(search: _Search) -> InfluentialSets:
+def _result(search: _BeamSearch) -> InfluentialSets:
     solution, verdicts = search.solution, _verdicts(search)
     order = sorted(search.exact, key=lambda cases: -np.nan_to_num(search.exact[cases], nan=-1.0))
     index = set_labels(solution.labels, map(np.array, order))

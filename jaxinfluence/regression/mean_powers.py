@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, Inputs, norm
-from jaxinfluence.engine.fitting import Search, constrained
+from jaxinfluence.engine.fitting import FitOptions, constrained
 from jaxinfluence.engine.inputs import refuse_cases
 from jaxinfluence.engine.optimise import Failure
 from jaxinfluence.engine.refitting import refit_at
@@ -185,7 +185,7 @@ def held_at(working: Working, power: MeanPower, lam: float) -> Working:
         return working
     values = {i: solution.theta[i] for i in solution.region.fixed.held} | {power.position: lam}
     fixed = {solution.layout.names[i]: value for i, value in values.items()}
-    null = constrained(solution, Search(fixed=fixed))
+    null = constrained(solution, FitOptions(fixed=fixed))
     refit = refit_at(replace(solution, fixed=null.fixed), solution.likelihood)
     if isinstance(refit, Failure):
         raise null.error(refit)

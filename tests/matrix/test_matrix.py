@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from manual.reference import exports
+from docs.manual.reference import exports
 from tests.matrix import fits, run
 from tests.matrix.calls import CALLS
 from tests.matrix.fits import KINDS, OPTIONS

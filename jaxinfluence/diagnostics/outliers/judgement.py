@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxinfluence.diagnostics.outliers.forward import ordinary_cost
 from jaxinfluence.diagnostics.outliers.limits import BORDERLINE, DRAWS, LEVEL, limits
-from jaxinfluence.diagnostics.outliers.search import SUSPICIOUS, Search
+from jaxinfluence.diagnostics.outliers.search import SUSPICIOUS, ForwardSearch
 from jaxinfluence.engine.arrays import Floats
 from jaxinfluence.engine.refitting import Draw
 
@@ -22,7 +22,7 @@ class Judgement:
 
 
 def _judged(
-    search: Search, outliers: dict[int, float], lenient: Floats, limit: Floats, draws: int
+    search: ForwardSearch, outliers: dict[int, float], lenient: Floats, limit: Floats, draws: int
 ) -> Judgement:
     step = search.nearest_miss(lenient, limit, outliers)
     if search.sampled:
@@ -34,12 +34,12 @@ def _judged(
     return Judgement(outliers, near | outliers, limit, draws)
 
 
-def uncalibrated(search: Search) -> Judgement:
+def uncalibrated(search: ForwardSearch) -> Judgement:
     rough = np.full(len(search.costs), ordinary_cost(len(search.present)) + SUSPICIOUS)
     return _judged(search, {}, rough, rough * np.nan, 0)
 
 
-def calibrated(search: Search, draw: Draw) -> Judgement:
+def calibrated(search: ForwardSearch, draw: Draw) -> Judgement:
     """Simulate until more draws could not change the outliers, or would cost too much."""
     parts, done = [], 0
     for count in DRAWS:

@@ -38,7 +38,7 @@ def _sample_size(solution: Solution) -> int:
     return max(SAMPLE, 10 * len(solution.x))
 
 
-class Search:
+class ForwardSearch:
     """The forward search of a fit's cases, and the verdicts that any limits would give."""
 
     def __init__(self, removal: Removal, own_simulator: bool) -> None:

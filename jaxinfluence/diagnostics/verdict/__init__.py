@@ -1,9 +1,9 @@
 """Decides the report's findings: curvatures suggest, exact refits judge, simulation calibrates."""
 
 from jaxinfluence.diagnostics.verdict.calibration import LEVELS
-from jaxinfluence.diagnostics.verdict.entry import Verdict, judge
 from jaxinfluence.diagnostics.verdict.findings import Evidence
 from jaxinfluence.diagnostics.verdict.influence import REAL_MOVE, Finding, positions
+from jaxinfluence.diagnostics.verdict.judging import Verdict, judge
 from jaxinfluence.diagnostics.verdict.screening import Screen, schemes_passed
 from jaxinfluence.diagnostics.verdict.trials import Cases, Trial, Z, signed
 

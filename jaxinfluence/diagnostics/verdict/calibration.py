@@ -9,7 +9,7 @@ import numpy as np
 from jaxinfluence.diagnostics import largest
 from jaxinfluence.diagnostics.verdict.candidates import can_step_every_case, one_step_scores
 from jaxinfluence.diagnostics.verdict.screening import can_screen, screen
-from jaxinfluence.diagnostics.verdict.search import Search
+from jaxinfluence.diagnostics.verdict.search import InfluenceSearch
 from jaxinfluence.engine.fitting import Solution
 from jaxinfluence.engine.optimise import Failure
 from jaxinfluence.engine.refitting import Draw, simulated_fits
@@ -51,7 +51,7 @@ class Reference:
     Stopping early where many draws match the data follows Besag and Clifford (1991).
     """
 
-    def __init__(self, search: Search, draw: Draw) -> None:
+    def __init__(self, search: InfluenceSearch, draw: Draw) -> None:
         solution = search.solution
         if _work(solution) > _LARGE_WORK or solution.likelihood.store.streamed:
             raise NoReference("the fit is too large to simulate quickly")
@@ -62,7 +62,7 @@ class Reference:
         self._streams = dict(zip(LEVELS, map(self._stream, LEVELS, fits), strict=True))
         self._scores: list[float] = []
 
-    def _single(self, search: Search) -> float:
+    def _single(self, search: InfluenceSearch) -> float:
         if not search.deletes:
             return float(np.nan_to_num(search.singles[0].displacement))
         removal = search.refits.removal
@@ -82,7 +82,7 @@ class Reference:
                 drop, floor = max(drop, own), max(floor, _CLOSE * scores[leader])
         return drop
 
-    def _pair(self, search: Search, test: Test) -> float:
+    def _pair(self, search: InfluenceSearch, test: Test) -> float:
         """A pair that prevents separation outdoes any other, and small binary data have many."""
         vital = [trial.cases[0] for trial in self.search.singles if trial.vital]
         pairs = (
@@ -103,7 +103,7 @@ class Reference:
         own, lost = self.search, 0
         for fitted in fits:
             if fitted is not None and can_screen(fitted, own.of):
-                search = Search(fitted, own.chosen, own.of)
+                search = InfluenceSearch(fitted, own.chosen, own.of)
                 yield self._single(search) if test == "case" else self._pair(search, test)
             elif (lost := lost + 1) > max(len(self.largest[test]), _FEWEST):
                 raise NoReference("most data sets simulated from the fit have no interior maximum")

@@ -13,7 +13,7 @@ from jaxinfluence.diagnostics.verdict.influence import (
     judge_influence,
     positions,
 )
-from jaxinfluence.diagnostics.verdict.search import Search, strongest_first
+from jaxinfluence.diagnostics.verdict.search import InfluenceSearch, strongest_first
 from jaxinfluence.diagnostics.verdict.trials import Cases, Trial, signed
 from jaxinfluence.engine.arrays import Ints
 from jaxinfluence.engine.fitting import Fit, Solution
@@ -97,7 +97,7 @@ def _leverage(solution: Solution, block: Ints, case: int) -> float:
     return len(block) - float(np.trace(np.linalg.lstsq(whole[own], rest[own])[0]))
 
 
-def _good_leverage(search: Search, rest: Search, doubted: Cases) -> Cases:
+def _good_leverage(search: InfluenceSearch, rest: InfluenceSearch, doubted: Cases) -> Cases:
     """The full fit's leaders that agree with the rest, and hold much of its information."""
     leaders = {trial.cases[0] for trial in search.singles if trial.reach >= REAL_MOVE / 2}
     block = np.flatnonzero(signed(rest.solution) & rest.solution.free)
@@ -106,7 +106,7 @@ def _good_leverage(search: Search, rest: Search, doubted: Cases) -> Cases:
     return tuple(case for case in sorted(leaders) if _leverage(rest.solution, block, case) > high)
 
 
-def gather(search: Search, simulate: Any, seed: int, notes: list[str]) -> Evidence:
+def gather(search: InfluenceSearch, simulate: Any, seed: int, notes: list[str]) -> Evidence:
     unmasked = _unmasked(search.solution, simulate, seed, notes)
     findings, doubts, rest, outliers = list[Finding](), list[Finding](), search, Cases()
     if unmasked is not None:

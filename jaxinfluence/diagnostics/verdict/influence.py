@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxinfluence.diagnostics.verdict.calibration import NoReference, Reference, Test
-from jaxinfluence.diagnostics.verdict.search import Search, strongest_first
+from jaxinfluence.diagnostics.verdict.search import InfluenceSearch, strongest_first
 from jaxinfluence.diagnostics.verdict.trials import Cases, Trial
 from jaxinfluence.engine.refitting import Draw
 
@@ -38,12 +38,12 @@ def positions(findings: list[Finding]) -> Cases:
     return tuple(dict.fromkeys(case for finding in findings for case in finding.trial.cases))
 
 
-def _needed(search: Search, reference: Reference, cases: Cases) -> Cases:
+def _needed(search: InfluenceSearch, reference: Reference, cases: Cases) -> Cases:
     """Put back each case that is ordinary once the rest have gone (after Atkinson 1986)."""
     return tuple(case for case in cases if search.refits.unmasked(case, cases) > reference.usual)
 
 
-def _patch(search: Search, reference: Reference, trial: Trial) -> Trial | None:
+def _patch(search: InfluenceSearch, reference: Reference, trial: Trial) -> Trial | None:
     """The part of a larger set that needs all its m members, if it passes m limits."""
     while len(trial.cases) > 2 and trial.reach >= REAL_MOVE:
         if trial.displacement < 3 * reference.usual:
@@ -56,7 +56,7 @@ def _patch(search: Search, reference: Reference, trial: Trial) -> Trial | None:
     return None
 
 
-def _pair(search: Search, reference: Reference, trial: Trial, test: Test) -> list[Finding]:
+def _pair(search: InfluenceSearch, reference: Reference, trial: Trial, test: Test) -> list[Finding]:
     if not trial.reach >= REAL_MOVE:
         return []
     grade = reference.grade(trial.displacement, test)
@@ -65,7 +65,7 @@ def _pair(search: Search, reference: Reference, trial: Trial, test: Test) -> lis
     return [Finding(grade, trial, search.aside)]
 
 
-def _sets(search: Search, reference: Reference) -> Iterator[Finding]:
+def _sets(search: InfluenceSearch, reference: Reference) -> Iterator[Finding]:
     neighbours = map(search.refits.trial, search.candidates.neighbours() if search.deletes else [])
     for trial in strongest_first(neighbours)[:1]:
         yield from _pair(search, reference, trial, "neighbours")
@@ -77,7 +77,7 @@ def _sets(search: Search, reference: Reference) -> Iterator[Finding]:
             yield Finding("unusual", patch, search.aside)
 
 
-def _round(search: Search, reference: Reference) -> list[Finding]:
+def _round(search: InfluenceSearch, reference: Reference) -> list[Finding]:
     """Single cases, and then sets until one is unusual, each under its grade."""
     singles = [trial for trial in search.singles if trial.reach >= REAL_MOVE]
     found = {t.cases: Finding(reference.grade(t.displacement), t, search.aside) for t in singles}
@@ -88,7 +88,7 @@ def _round(search: Search, reference: Reference) -> list[Finding]:
     return list(found.values())
 
 
-def _graded(search: Search, reference: Reference) -> list[Finding]:
+def _graded(search: InfluenceSearch, reference: Reference) -> list[Finding]:
     """Search again without what was found, since it may hide more."""
     graded: list[Finding] = []
     for _ in range(_ROUNDS):
@@ -101,7 +101,9 @@ def _graded(search: Search, reference: Reference) -> list[Finding]:
     return graded
 
 
-def _confirmed(search: Search, reference: Reference, unusual: list[Finding]) -> list[Finding]:
+def _confirmed(
+    search: InfluenceSearch, reference: Reference, unusual: list[Finding]
+) -> list[Finding]:
     """Without those that only seemed unusual beside the others, as a patch's neighbours do."""
     named = tuple(sorted(positions(unusual)))
     if len(unusual) < 2 or not search.deletes or search.refits.trial(named).failure:
@@ -110,7 +112,7 @@ def _confirmed(search: Search, reference: Reference, unusual: list[Finding]) -> 
     return [finding for finding in unusual if needed.intersection(finding.trial.cases)] or unusual
 
 
-def judge_influence(search: Search, draw: Draw | None) -> Influence:
+def judge_influence(search: InfluenceSearch, draw: Draw | None) -> Influence:
     if draw is None:
         return Influence(obstacle="this likelihood has no simulator")
     most = None if search.solution.model.unit == "point" else 2

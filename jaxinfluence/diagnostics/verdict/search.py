@@ -23,7 +23,7 @@ def strongest_first(trials: Iterable[Trial]) -> list[Trial]:
     return sorted(trials, key=lambda t: np.inf if t.failure else -float(f"{t.displacement:.7g}"))
 
 
-class Search:
+class InfluenceSearch:
     """Exact refits of one fit's candidates. The cases `aside` were already deleted from it."""
 
     def __init__(
@@ -61,12 +61,14 @@ class Search:
         curvatures = screen(self.solution, None, self.of).local.individual
         return self.alone(ranked(curvatures, self.solution.labels)[:_NUDGED].tolist())
 
-    def without(self, cases: Cases) -> "Search | None":
+    def without(self, cases: Cases) -> "InfluenceSearch | None":
         """The search of the fit without these cases too; None if it has nothing to search."""
         rest = self.refits.removal.without(np.array(cases), self.refits.trial(cases).x)
         if isinstance(rest, Failure) or not can_screen(rest, self.of):
             return None
-        return Search(rest, self.chosen, self.of, self.covariance, aside=self.aside + cases)
+        return InfluenceSearch(
+            rest, self.chosen, self.of, self.covariance, aside=self.aside + cases
+        )
 
     def _grown(self, smaller: Trial, size: int, vital: list[int]) -> list[Cases]:
         """A leading set, with the cases that lead once it has gone."""

@@ -4,7 +4,7 @@ A cause is a change to the truth that has been seen to give the claim. `search` 
 slips, singly and in pairs, and `patterns` fits what is left of the gap.
 """
 
-from jaxinfluence.diagnostics.verifier.entry import verify
 from jaxinfluence.diagnostics.verifier.result import Check, Verification
+from jaxinfluence.diagnostics.verifier.verifying import verify
 
 __all__ = ["Check", "Verification", "verify"]

@@ -9,27 +9,19 @@ from jaxinfluence.engine.fitting.certificate import Vicinity
 from jaxinfluence.engine.fitting.checks import refuse_missing_codes, require_likelihood_in_range
 from jaxinfluence.engine.fitting.coordinates import Coordinates
 from jaxinfluence.engine.fitting.differences import CAUSES, STEPS, steady_gap
-from jaxinfluence.engine.fitting.entry import fit, fit_cases
 from jaxinfluence.engine.fitting.fixed import fixed_values
 from jaxinfluence.engine.fitting.groups import at_level, by_row, codes_of, group_codes, members_of
 from jaxinfluence.engine.fitting.levels import MANY_LEVELS
 from jaxinfluence.engine.fitting.method import (
     DENSE_LIMIT,
-    Search,
+    FitOptions,
     check_method,
     constrained,
     solve,
     warn_of_lost_digits,
 )
-from jaxinfluence.engine.fitting.problem import (
-    Covariance,
-    Deleting,
-    Latent,
-    Model,
-    Problem,
-    Solution,
-    inverse,
-)
+from jaxinfluence.engine.fitting.model import Covariance, Latent, Model
+from jaxinfluence.engine.fitting.problem import Deleting, Problem
 from jaxinfluence.engine.fitting.response import check_response, distribution_of
 from jaxinfluence.engine.fitting.result import Fit, solution_of
 from jaxinfluence.engine.fitting.sandwich import (
@@ -40,6 +32,7 @@ from jaxinfluence.engine.fitting.sandwich import (
     standard_errors,
     vanishing,
 )
+from jaxinfluence.engine.fitting.solution import Solution, inverse
 from jaxinfluence.engine.fitting.steps import (
     case_labels,
     case_weights_of,
@@ -51,6 +44,7 @@ from jaxinfluence.engine.fitting.steps import (
     trace_on,
     traced_prior,
 )
+from jaxinfluence.engine.fitting.user_fit import fit, fit_cases
 
 __all__ = [
     "CAUSES",
@@ -62,10 +56,10 @@ __all__ = [
     "Covariance",
     "Deleting",
     "Fit",
+    "FitOptions",
     "Latent",
     "Model",
     "Problem",
-    "Search",
     "Solution",
     "Vicinity",
     "at_level",

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxinfluence.engine.arrays import EPS, Floats, norm
-from jaxinfluence.engine.fitting.problem import Deleting, Solution
+from jaxinfluence.engine.fitting.problem import Deleting
 from jaxinfluence.engine.fitting.shared_data import WEIGHTLESS, CaseData, terms_share_data
+from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.likelihood import OMEGA
 from jaxinfluence.engine.optimise import UnusableStart, ascend
 from jaxinfluence.errors import InputError

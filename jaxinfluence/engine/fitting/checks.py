@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxinfluence.engine.arrays import EPS, Bools, Floats
-from jaxinfluence.engine.fitting.problem import Problem, Solution
+from jaxinfluence.engine.fitting.problem import Problem
+from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.inputs import refuse_cases
 from jaxinfluence.engine.likelihood import WEIGHT, Block, Likelihood
 from jaxinfluence.engine.tracing import (

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxinfluence.engine.arrays import generic_direction
-from jaxinfluence.engine.fitting.problem import Problem, inverse
+from jaxinfluence.engine.fitting.problem import Problem
+from jaxinfluence.engine.fitting.solution import inverse
 from jaxinfluence.engine.inputs import Layout, as_floats
-from jaxinfluence.engine.optimise import Face
+from jaxinfluence.engine.optimise import ActiveSet
 from jaxinfluence.errors import InputError, listing
 
 _CORRECTIONS = 30
@@ -35,7 +36,7 @@ def fixed_values(fixed: Any, layout: Layout) -> dict[int, float]:
     return values
 
 
-def fixed_face(problem: Problem, values: dict[int, float]) -> Face:
+def fixed_set(problem: Problem, values: dict[int, float]) -> ActiveSet:
     """Only a flat set will do, since derivatives then need no term for its curvature."""
     coordinates, bounds, x = problem.coordinates, problem.bounds, problem.start.copy()
     held, targets = np.array(list(values)), np.array(list(values.values()))
@@ -51,7 +52,7 @@ def fixed_face(problem: Problem, values: dict[int, float]) -> Face:
             x[held] += inverse(jacobian[:, held]) @ (targets - theta)
         slopes = -inverse(jacobian[:, held]) @ jacobian
         slopes[:, held] = 0
-    face = Face(
+    face = ActiveSet(
         np.where((x == bounds.low) | (x == bounds.high), bounds.just_inside(x), x), held, slopes
     )
     if not coordinates.linear and len(face.free):

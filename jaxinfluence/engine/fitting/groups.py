@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxinfluence.engine.arrays import Ints
-from jaxinfluence.engine.fitting.problem import Deleting, Solution
+from jaxinfluence.engine.fitting.problem import Deleting
+from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.inputs import Dataset, GroupedRows, Rows, one_of, refuse_cases
 from jaxinfluence.engine.likelihood import ROW_WEIGHT
 from jaxinfluence.errors import InputError

@@ -10,10 +10,11 @@ import numpy as np
 from jaxinfluence.engine.arrays import Floats
 from jaxinfluence.engine.fitting.certificate import require_true_derivatives
 from jaxinfluence.engine.fitting.first_order import require_usable, run_optax
-from jaxinfluence.engine.fitting.fixed import fixed_face, fixed_values
+from jaxinfluence.engine.fitting.fixed import fixed_set, fixed_values
 from jaxinfluence.engine.fitting.levels import find_levels
-from jaxinfluence.engine.fitting.problem import MATRIX_FREE_ABOVE, Problem, Solution
+from jaxinfluence.engine.fitting.problem import Problem
 from jaxinfluence.engine.fitting.result import Fit
+from jaxinfluence.engine.fitting.solution import MATRIX_FREE_ABOVE, Solution
 from jaxinfluence.engine.inputs import one_of, refuse_cases, whole_number
 from jaxinfluence.engine.likelihood import WEIGHT
 from jaxinfluence.engine.optimise import (
@@ -39,7 +40,7 @@ _CONCLUSIVE = ("boundary", "runaway", "singular")
 
 
 @dataclass(frozen=True)
-class Search:
+class FitOptions:
     """The arguments that every fitting call shares."""
 
     max_iterations: int | None = None
@@ -96,7 +97,7 @@ def _refuse_start(problem: Problem) -> InputError:
 
 
 def _by_method(
-    search: Search,
+    search: FitOptions,
     problem: Problem,
     objective: Objective,
     bounds: Bounds,
@@ -122,7 +123,7 @@ def _by_method(
     return maximise(objective, bounds, start, names, iterations=most)
 
 
-def _maximum(problem: Problem, search: Search) -> Maximum | Failure:
+def _maximum(problem: Problem, search: FitOptions) -> Maximum | Failure:
     by_method, hold = functools.partial(_by_method, search, problem), search.boundary == "hold"
     outcome = problem.region.maximise(by_method, problem.likelihood, problem.start, hold)
     outcome = problem.model.review(outcome)
@@ -145,15 +146,15 @@ def warn_of_lost_digits(error: float) -> None:
         )
 
 
-def constrained(problem: Problem, search: Search) -> Problem:
+def constrained(problem: Problem, search: FitOptions) -> Problem:
     values = fixed_values(search.fixed, problem.layout)
     coordinates = replace(problem.coordinates, bounds=problem.bounds)
     with np.errstate(all="ignore"):
-        fixed = fixed_face(problem, values) if values else None
+        fixed = fixed_set(problem, values) if values else None
     return replace(problem, coordinates=coordinates, fixed=fixed)
 
 
-def _by_levels(problem: Problem, search: Search) -> tuple[Problem, Maximum | Failure]:
+def _by_levels(problem: Problem, search: FitOptions) -> tuple[Problem, Maximum | Failure]:
     """With any large factor profiled out. If that settles nothing, as if there were none."""
     plain = replace(problem, levels=None) if problem.levels else problem
     sought = problem.levels is None and search.method in ("auto", "newton")
@@ -168,7 +169,7 @@ def _by_levels(problem: Problem, search: Search) -> tuple[Problem, Maximum | Fai
     return plain, _maximum(plain, search)
 
 
-def solve(problem: Problem, search: Search) -> Fit:
+def solve(problem: Problem, search: FitOptions) -> Fit:
     problem = constrained(problem, search)
     try:
         with np.errstate(all="ignore"):

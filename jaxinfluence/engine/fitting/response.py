@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, generic_direction
-from jaxinfluence.engine.fitting.problem import Problem, Solution
+from jaxinfluence.engine.fitting.problem import Problem
+from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.likelihood import WEIGHT
 from jaxinfluence.engine.response import Declared, Distribution, declared
 from jaxinfluence.errors import InputError, listing

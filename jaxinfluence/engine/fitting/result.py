@@ -9,8 +9,8 @@ import pandas as pd
 from jaxinfluence.engine.arrays import Floats, random_stream, read_only
 from jaxinfluence.engine.fitting.checks import require_same_function
 from jaxinfluence.engine.fitting.groups import by_row
-from jaxinfluence.engine.fitting.problem import Solution
 from jaxinfluence.engine.fitting.sandwich import robust_cov
+from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.inputs import whole_number
 from jaxinfluence.errors import InputError, listing
 from jaxinfluence.typing import PerCase, PyTree

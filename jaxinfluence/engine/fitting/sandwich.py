@@ -17,7 +17,8 @@ from jaxinfluence.engine.arrays import Floats, Inputs, Ints, generic_direction, 
 from jaxinfluence.engine.fitting.case_weights import weight_column
 from jaxinfluence.engine.fitting.differences import CAUSES
 from jaxinfluence.engine.fitting.groups import group_codes
-from jaxinfluence.engine.fitting.problem import Covariance, Solution
+from jaxinfluence.engine.fitting.model import Covariance
+from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.inputs import one_of, refuse_cases
 from jaxinfluence.engine.likelihood import Block, Terms, along, over_tiles
 from jaxinfluence.engine.tracing import cross_products, kernel

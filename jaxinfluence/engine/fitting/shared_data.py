@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from jaxinfluence.engine.arrays import EPS, Bools, Floats, Inputs, Ints, norm, random_stream
 from jaxinfluence.engine.fitting.certificate import Vicinity
-from jaxinfluence.engine.fitting.problem import Solution
+from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.likelihood import OMEGA, Likelihood, Terms
 from jaxinfluence.engine.tracing import Program, kernel
 

@@ -9,14 +9,7 @@ from jaxinfluence.engine.likelihood.blocked import (
     FEW_ROWS_BATCH,
     IN_TURN,
     Likelihood,
-    Terms,
-    Whole,
-    along,
-    derivatives_of,
-    many_derivatives,
-    over_tiles,
     sum_of_cases,
-    unperturbed,
 )
 from jaxinfluence.engine.likelihood.numbering import Numbering
 from jaxinfluence.engine.likelihood.placement import LocalRows, Placement, distribute, locate
@@ -30,6 +23,15 @@ from jaxinfluence.engine.likelihood.store import (
     padded_rows,
     unit_weights,
     weightless_padding,
+)
+from jaxinfluence.engine.likelihood.terms import (
+    Terms,
+    Whole,
+    along,
+    derivatives_of,
+    many_derivatives,
+    over_tiles,
+    unperturbed,
 )
 
 __all__ = [

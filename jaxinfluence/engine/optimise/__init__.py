@@ -9,7 +9,7 @@ from jaxinfluence.engine.optimise.bounds import Bounds
 from jaxinfluence.engine.optimise.certify import Maximum
 from jaxinfluence.engine.optimise.cone import Cone, pairs, parts_of, unit_root
 from jaxinfluence.engine.optimise.failure import Failure, Names, runaway
-from jaxinfluence.engine.optimise.held import Face, Held, ascend_holding
+from jaxinfluence.engine.optimise.held import ActiveSet, Held, ascend_holding
 from jaxinfluence.engine.optimise.information import Information, iterate_at
 from jaxinfluence.engine.optimise.lbfgs import lbfgs
 from jaxinfluence.engine.optimise.linearisation import Linearisation
@@ -18,23 +18,22 @@ from jaxinfluence.engine.optimise.newton import ITERATIONS
 from jaxinfluence.engine.optimise.newton_cg import Products, newton_cg
 from jaxinfluence.engine.optimise.objective import Objective, hessian_along
 from jaxinfluence.engine.optimise.profiled import (
-    CLIMB_STEPS,
-    Climb,
+    SAFEGUARDED_STEPS,
     Profiled,
+    SafeguardedNewton,
     are_separate,
     undetermined,
 )
 from jaxinfluence.engine.optimise.quasi_newton import bfgs_update
 
 __all__ = [
-    "CLIMB_STEPS",
     "DENSE_LIMIT",
     "ITERATIONS",
+    "SAFEGUARDED_STEPS",
+    "ActiveSet",
     "Arrow",
     "Bounds",
-    "Climb",
     "Cone",
-    "Face",
     "Failure",
     "Held",
     "Information",
@@ -46,6 +45,7 @@ __all__ = [
     "Products",
     "Profiled",
     "Region",
+    "SafeguardedNewton",
     "UnusableStart",
     "are_separate",
     "ascend",

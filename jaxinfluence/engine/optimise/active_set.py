@@ -13,7 +13,7 @@ from jaxinfluence.engine.optimise.bounds import Bounds
 from jaxinfluence.engine.optimise.certify import Maximum
 from jaxinfluence.engine.optimise.cone import Cone
 from jaxinfluence.engine.optimise.failure import Failure, Names
-from jaxinfluence.engine.optimise.held import Face, Held
+from jaxinfluence.engine.optimise.held import ActiveSet, Held
 from jaxinfluence.engine.optimise.information import Information
 from jaxinfluence.engine.optimise.maximise import UnusableStart
 from jaxinfluence.engine.optimise.objective import Objective
@@ -39,7 +39,7 @@ class Region:
     """
 
     bounds: Bounds
-    fixed: Face
+    fixed: ActiveSet
     typical: Floats
     names: Names
     cone: Cone | None = None
@@ -54,7 +54,7 @@ class Region:
     def at_bound(self, xs: Floats) -> Bools:
         return np.asarray(self.pinned(xs).any(axis=-1))
 
-    def face_at(self, x: Floats) -> Face:
+    def active_set_at(self, x: Floats) -> ActiveSet:
         return self.fixed.holding(x, self.pinned(x) | self._idle(x))
 
     def _idle(self, x: Floats) -> Bools:
@@ -124,7 +124,7 @@ class Region:
         return on if finite and first > stopped - 1e-3 else None
 
     def _on_face(self, search: Searcher, objective: Objective, x: Floats) -> Maximum | Failure:
-        face = self.face_at(x)
+        face = self.active_set_at(x)
         if not len(face.held):
             return search(objective, self.bounds, x, self.names)
         if not len(face.free):
@@ -142,7 +142,7 @@ class Region:
         border, fixed, matrix = levels.border, self.fixed, levels.matrix
         among = np.isin(fixed.held, border)
         slopes = None if fixed.slopes is None else fixed.slopes[among][:, border]
-        face = Face(fixed.anchor[border], np.searchsorted(border, fixed.held[among]), slopes)
+        face = ActiveSet(fixed.anchor[border], np.searchsorted(border, fixed.held[among]), slopes)
         jacobian = None if matrix is None else lambda _: matrix
         names = Names([self.names.names[i] for i in border], jacobian)
         return Region(self.bounds.subset(border), face, self.typical[border], names)

@@ -58,7 +58,9 @@ class Neighbourhood:
     def drift(self) -> float:
         """The information's relative change nearby: infinite if this is no maximum."""
         objective, first = self.objective, self._probe(_FIRST_REACH)
-        landed = objective.expensive and self.centre.distance <= 5 * objective.landing * self.unit
+        landed = (
+            objective.expensive and self.centre.distance <= 5 * objective.step_tolerance * self.unit
+        )
         if landed and (drift := self._error_on_approach()) < _OBEYED:
             return drift
         if landed and (drift := self._slope_error(first, objective.gradient(first)[1])) < _OBEYED:
@@ -209,7 +211,10 @@ def _settle(
 ) -> Maximum | None:
     current, misses = best, 0
     for _ in range(_STEPS):
-        if best.distance <= (5 * objective.landing if objective.expensive else _EXACT) * unit:
+        if (
+            best.distance
+            <= (5 * objective.step_tolerance if objective.expensive else _EXACT) * unit
+        ):
             break
         target = current.point.x + current.step
         reached = newton_step(iterate_at(objective, target)) if bounds.contain(target) else None

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxinfluence.engine.arrays import Bools, Floats, Ints, norm
-from jaxinfluence.engine.optimise.held import Face
+from jaxinfluence.engine.optimise.held import ActiveSet
 
 _SPANNED = 1e-6  # of a row's length; a correlation that stands for ±1 leaves 2·10⁻⁸
 _NIL, _WHOLE = 1e-50, 1e-15  # from a bound, within which a coordinate stands for it
@@ -56,7 +56,7 @@ class Cone:
 
     sds: Ints
     partials: Ints
-    view: Face | None = None
+    view: ActiveSet | None = None
 
     def _whole(self, x: Floats) -> Floats:
         return x.copy() if self.view is None else self.view.lift(x)

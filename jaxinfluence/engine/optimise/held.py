@@ -18,7 +18,7 @@ _ENOUGH = 1e-3
 
 
 @dataclass(frozen=True)
-class Face:
+class ActiveSet:
     """The flat set through `anchor` on which the `held` coordinates follow from the others.
 
     `slopes` is ∂x[held]/∂x, with zeros in the held columns. None means that they stay as they are.
@@ -51,11 +51,11 @@ class Face:
         point[self.free] = z
         return point
 
-    def holding(self, x: Floats, more: Bools) -> "Face":
+    def holding(self, x: Floats, more: Bools) -> "ActiveSet":
         """The face through x, which is on this one, with further coordinates held."""
         added = np.setdiff1d(np.flatnonzero(more), self.held)
         slopes = None if self.slopes is None else np.pad(self.slopes, ((0, len(added)), (0, 0)))
-        return Face(x, np.concatenate([self.held, added]), slopes)
+        return ActiveSet(x, np.concatenate([self.held, added]), slopes)
 
     def names(self, names: Names) -> Names:
         def jacobian(z: Floats) -> Floats:
@@ -75,9 +75,9 @@ class Face:
 class Held:
     """An objective on a face, as a function of the free coordinates."""
 
-    def __init__(self, objective: Objective, face: Face) -> None:
+    def __init__(self, objective: Objective, face: ActiveSet) -> None:
         self.objective, self.face = objective, face
-        self.expensive, self.landing = objective.expensive, objective.landing
+        self.expensive, self.step_tolerance = objective.expensive, objective.step_tolerance
 
     def sample(self) -> "Held | None":
         sample = self.objective.sample()
@@ -108,7 +108,7 @@ def ascend_holding(
     relative: bool = False,
 ) -> tuple[Floats, float]:
     """The point reached and its value, which is −∞ if the start is unusable."""
-    face = Face(start, np.asarray(held, int))
+    face = ActiveSet(start, np.asarray(held, int))
     reduced = Held(objective, face)
     reduced.expensive = False
     if (first := iterate_at(reduced, start[face.free])) is None:

@@ -11,7 +11,7 @@ class Objective(Protocol):
     """What the optimisers need of a function of a flat vector."""
 
     expensive: bool
-    landing: float
+    step_tolerance: float
     """Standard errors from the maximum at which an expensive fit takes its last Hessian."""
 
     def gradient(self, x: Floats) -> tuple[float, Floats]:

@@ -17,14 +17,14 @@ from jaxinfluence.engine.optimise.information import Information
 from jaxinfluence.engine.optimise.maximise import UnusableStart
 from jaxinfluence.engine.optimise.objective import Objective
 
-CLIMB_STEPS = 100
+SAFEGUARDED_STEPS = 100
 _ARRIVED = 1e-8  # standard errors; the step that is then taken leaves its square
 _PROBE = 1e-6  # standard errors
 _COUPLED = 1e-10  # of a level's own information
 _ABSORBED = 1e-22  # of a direction's information, left once the levels have taken theirs
 
 
-class Climb:
+class SafeguardedNewton:
     """Newton's method in many separate variables, with bisection where it does not close in."""
 
     def __init__(self, start: Floats) -> None:
@@ -105,7 +105,7 @@ class Profiled:
         tolerance: float = _ARRIVED,
     ) -> None:
         self.objective, self.levels, self.moving = objective, levels, moving
-        self.landing, self.tolerance = objective.landing, tolerance
+        self.step_tolerance, self.tolerance = objective.step_tolerance, tolerance
         self._x, self._slopes, self._value = x, slopes, -np.inf
         self._identity = np.eye(len(levels.border))
 
@@ -129,9 +129,9 @@ class Profiled:
         basis = self._identity if basis is None else basis
         known = self._slopes is not None
         slopes = np.zeros((levels.count, len(z))) if self._slopes is None else self._slopes
-        climb = Climb(self._x[block] - slopes @ (z - self._x[border]))
+        climb = SafeguardedNewton(self._x[block] - slopes @ (z - self._x[border]))
         inverse_basis = basis if basis is self._identity else _left_inverse(basis)
-        for count in range(CLIMB_STEPS):
+        for count in range(SAFEGUARDED_STEPS):
             directions = levels.join(
                 np.column_stack([self.moving, -slopes @ basis]), np.pad(basis, ((0, 0), (1, 0)))
             )

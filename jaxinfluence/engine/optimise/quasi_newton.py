@@ -57,7 +57,10 @@ def bfgs_ascent(
         trial = x + preconditioner.whitener @ step
         if not bounds.contain(trial):
             return x, None
-        if last_length < np.inf and length * min(1.0, length / last_length) <= objective.landing:
+        if (
+            last_length < np.inf
+            and length * min(1.0, length / last_length) <= objective.step_tolerance
+        ):
             return trial, Approach(x, gradient, preconditioner)
         trial_value, gradient = objective.gradient(trial)
         if not (trial_value >= value - 1e-12 * abs(value) and np.isfinite(gradient).all()):

@@ -8,7 +8,14 @@ import numpy as np
 
 from jaxinfluence.engine.arrays import EPS, Floats, Ints
 from jaxinfluence.engine.fitting import Solution
-from jaxinfluence.engine.optimise import Face, Failure, Information, Names, Region, hessian_along
+from jaxinfluence.engine.optimise import (
+    ActiveSet,
+    Failure,
+    Information,
+    Names,
+    Region,
+    hessian_along,
+)
 from jaxinfluence.engine.refitting.batch import FEW, ChordSettings, InitialDerivatives, refit
 from jaxinfluence.engine.refitting.expansion import Expansion
 from jaxinfluence.engine.refitting.holding import profile_holding
@@ -41,12 +48,12 @@ class Profiles:
         self._slopes_at_fit = self._slopes(solution.coordinates.jacobian(solution.x)[None])[0]
         bounds, start = solution.bounds.subset(self.free), solution.start[self.free]
         names = Names([solution.layout.names[i] for i in self.free])
-        face = Face(solution.x[self.free], np.flatnonzero(~solution.free[self.free]))
+        face = ActiveSet(solution.x[self.free], np.flatnonzero(~solution.free[self.free]))
         tangent = self.tangent(self._slopes_at_fit)[:, face.free]
         root: Any = np.linalg.qr(solution.information.root @ tangent, "r")
         self.settings = ChordSettings(
             face.padded(Information(root, np.linalg.inv(root))),
-            Region(bounds, Face(start, np.empty(0, int)), start, names),
+            Region(bounds, ActiveSet(start, np.empty(0, int)), start, names),
             # The value is second order in the distance from the profile's maximum.
             max(solution.tolerance, 1e-8 * solution.maximum.unit),
             solution.likelihood.cases,
@@ -110,7 +117,7 @@ class Profiles:
         return _values_and_gradients(self.solution, points, self.total)
 
     def region(self, index: int) -> Region:
-        cone, view = self.solution.cone, Face(self.anchors[index], self.held)
+        cone, view = self.solution.cone, ActiveSet(self.anchors[index], self.held)
         return replace(self.settings.region, cone=cone and replace(cone, view=view))
 
     def member(self, index: int) -> tuple["Profile", Sequence[Floats]]:
@@ -135,7 +142,10 @@ class Profile:
     def __init__(self, batch: Profiles, index: int) -> None:
         self.batch, self.members = batch, np.array([index])
         self.likelihood = batch.solution.likelihood
-        self.expensive, self.landing = self.likelihood.expensive, self.likelihood.landing
+        self.expensive, self.step_tolerance = (
+            self.likelihood.expensive,
+            self.likelihood.step_tolerance,
+        )
 
     def sample(self) -> None:
         return None

@@ -7,20 +7,20 @@ import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, Ints, norm
 from jaxinfluence.engine.fitting import Solution
-from jaxinfluence.engine.optimise import Arrow, Face, Failure, UnusableStart, maximise
+from jaxinfluence.engine.optimise import ActiveSet, Arrow, Failure, UnusableStart, maximise
 
 _STEPS = 20
 
 
-def _face(solution: Solution, arrow: Arrow, x: Floats, chosen: Ints) -> Face:
+def _face(solution: Solution, arrow: Arrow, x: Floats, chosen: Ints) -> ActiveSet:
     if arrow.levels.matrix is None:
-        return Face(x, chosen)
+        return ActiveSet(x, chosen)
     among = np.isin(chosen, arrow.levels.border)
     rows, slopes = solution.coordinates.rows(x, chosen[among]), np.zeros((len(chosen), len(x)))
     within = -np.linalg.solve(rows[:, chosen[among]], rows)
     within[:, chosen] = 0
     slopes[among] = within
-    return Face(x, chosen, slopes)
+    return ActiveSet(x, chosen, slopes)
 
 
 def profile_holding(solution: Solution, x: Floats, chosen: Ints) -> Floats | Failure:

@@ -13,10 +13,10 @@ import numpy as np
 from jaxinfluence.engine.arrays import Bools, Floats, Ints, norm
 from jaxinfluence.engine.likelihood import WEIGHT
 from jaxinfluence.engine.optimise import (
-    CLIMB_STEPS,
-    Climb,
+    SAFEGUARDED_STEPS,
     Failure,
     Profiled,
+    SafeguardedNewton,
     reciprocal,
     runaway,
     undetermined,
@@ -96,12 +96,15 @@ class Singles:
 
         Also the curvature one step earlier, and which arrived.
         """
-        climb, going = Climb(self.terms.first_alphas(cases, self._z)), self.terms.moving[cases]
+        climb, going = (
+            SafeguardedNewton(self.terms.first_alphas(cases, self._z)),
+            self.terms.moving[cases],
+        )
         _, gradients, hessians = self.terms(cases, self._z, climb.at, deleted=True, whole=True)
         slope, curvature = gradients[:, -1] * going, -hessians[:, -1, -1]
         tolerance = 1e-8 * self.solution.maximum.unit
         moved = going = going & ~climb.advance(slope, curvature, tolerance)
-        for _ in range(CLIMB_STEPS):
+        for _ in range(SAFEGUARDED_STEPS):
             if not going.any():
                 break
             _, slopes, bends = self.terms(cases[going], self._z, climb.at[going], deleted=True)

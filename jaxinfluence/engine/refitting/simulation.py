@@ -118,7 +118,7 @@ def _fit_alone(
 
 def _at(solution: Solution, likelihood: Likelihood, x: Floats) -> Solution | None:
     with np.errstate(all="ignore"):
-        face = solution.region.face_at(x)
+        face = solution.region.active_set_at(x)
         point = iterate_at(Held(likelihood, face), x[face.free]) if len(face.free) else None
         information = None if point is None else point.factorise()
         information = information and face.padded(information)

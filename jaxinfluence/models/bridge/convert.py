@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxinfluence.engine.arrays import EPS, Floats
-from jaxinfluence.engine.fitting import Fit, Search
+from jaxinfluence.engine.fitting import Fit, FitOptions
 from jaxinfluence.errors import ConvergenceError, InputError, warn
 from jaxinfluence.models.bridge.covariance import with_their_covariance
 from jaxinfluence.models.bridge.design import their_design
@@ -116,7 +116,7 @@ def _regression(result: Any, caller: Mapping[str, Any]) -> tuple[Fit, Floats]:
             f"The statsmodels fit scales its covariance by {result.scale:.4g}. The {family.name} "
             "likelihood does not, so standard errors and significance here differ from theirs."
         )
-    return fit_design(design, family, link, Search(), dispersion=dispersion), np.asarray(
+    return fit_design(design, family, link, FitOptions(), dispersion=dispersion), np.asarray(
         result.params
     )
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxinfluence.engine.arrays import Floats
-from jaxinfluence.engine.fitting import Fit, Search
+from jaxinfluence.engine.fitting import Fit, FitOptions
 from jaxinfluence.errors import InputError
 from jaxinfluence.models.bridge.design import row_labels
 from jaxinfluence.models.series import Orders, as_partials, fit_series, read_orders
@@ -71,7 +71,7 @@ def series_fit(result: Any) -> tuple[Fit, Floats]:
     series = pd.Series(model.endog[:, 0], row_labels(model)[0], name=model.endog_names)
     regressors = pd.DataFrame(exog, series.index, names)
     start = np.array([*as_partials(parts), *rest])
-    fit = fit_series(series, orders, bool(mean), regressors, Search(), start)
+    fit = fit_series(series, orders, bool(mean), regressors, FitOptions(), start)
     return fit, np.concatenate([*parts.values(), rest])
 
 

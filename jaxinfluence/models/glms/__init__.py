@@ -3,12 +3,12 @@
 from jaxinfluence.models.glms.assembly import fit_design
 from jaxinfluence.models.glms.counts import Counts
 from jaxinfluence.models.glms.density import OFFSET, PRECISION, RESPONSE, TRIALS, Density, Slot
-from jaxinfluence.models.glms.entry import glm, linear, respelt
 from jaxinfluence.models.glms.families import FAMILIES
 from jaxinfluence.models.glms.family import Family, Mean
 from jaxinfluence.models.glms.links import LINKS, Link, LinkRule, Probability, Root, link_rule
 from jaxinfluence.models.glms.model import Regression
 from jaxinfluence.models.glms.predictor import unit_shift
+from jaxinfluence.models.glms.regression_fit import glm, linear, respelt
 
 __all__ = [
     "FAMILIES",

@@ -10,8 +10,8 @@ from jaxinfluence.engine.arrays import Floats
 from jaxinfluence.engine.fitting import (
     Coordinates,
     Fit,
+    FitOptions,
     Problem,
-    Search,
     check_method,
     solution_of,
     solve,
@@ -221,7 +221,7 @@ def fit_design(
     design: Design,
     family: Family,
     link: LinkRule,
-    search: Search,
+    search: FitOptions,
     lam: Any = None,
     dispersion: Any = None,
 ) -> Fit:

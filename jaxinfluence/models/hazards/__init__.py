@@ -1,5 +1,5 @@
 """Cox's proportional hazards model: a weighted partial likelihood, handed to `ji.fit`."""
 
-from jaxinfluence.models.hazards.entry import ENTRY, EVENT, OFFSET, STRATA, cox, fit_hazards
+from jaxinfluence.models.hazards.cox_fit import ENTRY, EVENT, OFFSET, STRATA, cox, fit_hazards
 
 __all__ = ["ENTRY", "EVENT", "OFFSET", "STRATA", "cox", "fit_hazards"]

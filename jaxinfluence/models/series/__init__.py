@@ -1,6 +1,6 @@
 """The exact Gaussian likelihood of an ARIMA model."""
 
-from jaxinfluence.models.series.entry import arima, fit_series
+from jaxinfluence.models.series.arima_fit import arima, fit_series
 from jaxinfluence.models.series.kalman import OBSERVED, Arima
 from jaxinfluence.models.series.model import TimeSeries
 from jaxinfluence.models.series.orders import USUAL_LAGS, Orders, read_orders

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.special import gammaln
 
 import jaxinfluence as ji
-from jaxinfluence.diagnostics.verdict.entry import _affordable
+from jaxinfluence.diagnostics.verdict.judging import _affordable
 from jaxinfluence.engine.fitting import Covariance, standard_errors
 from jaxinfluence.engine.refitting import Removal
 from jaxinfluence.engine.refitting.batch import rough_steps

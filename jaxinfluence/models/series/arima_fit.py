@@ -12,8 +12,8 @@ from jaxinfluence.engine.fitting import (
     Coordinates,
     Deleting,
     Fit,
+    FitOptions,
     Problem,
-    Search,
     constrained,
     fixed_values,
     solve,
@@ -93,7 +93,7 @@ def _require_long_enough(orders: Orders, observed: Bools, parameters: int) -> No
 
 
 def _best_start(
-    problem: Problem, candidates: Sequence[Floats], search: Search, thorough: bool
+    problem: Problem, candidates: Sequence[Floats], search: FitOptions, thorough: bool
 ) -> Floats:
     """The start that reaches the highest interior maximum, or else the highest point."""
     face, maxima, others = constrained(problem, search).region.fixed, [], []
@@ -130,7 +130,7 @@ def fit_series(
     orders: Orders,
     mean: bool | None,
     exog: Any,
-    search: Search,
+    search: FitOptions,
     start: Floats | None = None,
 ) -> Fit:
     values, labels, name = _series(y)
@@ -241,5 +241,5 @@ def arima(
         {49: 0.33, 50: 0.21}
     """
     return fit_series(
-        y, read_orders(order, seasonal), mean, exog, Search(max_iterations, fixed, boundary)
+        y, read_orders(order, seasonal), mean, exog, FitOptions(max_iterations, fixed, boundary)
     )

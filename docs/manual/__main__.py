@@ -5,10 +5,10 @@ from pathlib import Path
 
 import matplotlib
 
-from manual import examples, matrix, reference
-from manual.staleness import same_picture, same_text
+from docs.manual import examples, matrix, reference
+from docs.manual.staleness import same_picture, same_text
 
-parser = argparse.ArgumentParser("python -m manual", description=__doc__)
+parser = argparse.ArgumentParser("python -m docs.manual", description=__doc__)
 parser.add_argument("pages", nargs="*", type=Path, help="only these pages; by default all")
 chosen = [path.resolve() for path in parser.parse_args().pages]
 matplotlib.use("Agg")

@@ -14,10 +14,10 @@ from jaxinfluence.engine.devices import snapshot
 from jaxinfluence.engine.fitting import (
     Deleting,
     Fit,
+    FitOptions,
     Latent,
     Model,
     Problem,
-    Search,
     Solution,
     case_labels,
     case_weights_of,
@@ -172,7 +172,7 @@ def _check_indices(problem: Problem, x: Floats, dims: int) -> None:
     refuse_missing_codes(by_row, x)
 
 
-def _solve(problem: Problem, search: Search, finest: int | None = None) -> Solution:
+def _solve(problem: Problem, search: FitOptions, finest: int | None = None) -> Solution:
     """The fit. If the quadrature's error may be what stopped it, the fit with the finest rule."""
     try:
         return solve(problem, search)._solution
@@ -190,7 +190,7 @@ def _solve(problem: Problem, search: Search, finest: int | None = None) -> Solut
     return _solve(_with_points(problem, finest), search)
 
 
-def _settled(problem: Problem, search: Search, usual: int) -> Solution:
+def _settled(problem: Problem, search: FitOptions, usual: int) -> Solution:
     """Fit, and fit again from there with more points, at least the usual, until these do."""
 
     def finer_than(problem: Problem) -> tuple[int, list[int]]:
@@ -278,7 +278,7 @@ def fit_latent(
         {'mean': 4.43, 'sd': 0.46}
     """
     layout, box, start = parameters(theta0, bounds, method)
-    search = Search(max_iterations, fixed, boundary, method)
+    search = FitOptions(max_iterations, fixed, boundary, method)
     _check_rule(dims, points)
     cone = cone_of(covariance, layout, dims)
     box, start = region_of(cone, layout, box)

@@ -24,7 +24,7 @@ from sybil import Sybil
 from sybil.parsers.markdown import CodeBlockParser, PythonCodeBlockParser
 
 import jaxinfluence as ji
-from manual import DOCS, ROOT
+from docs.manual import DOCS, ROOT
 
 PICTURES = DOCS / "img"
 _SCRIPT = re.compile(r"python (examples/\w+\.py)\n")

@@ -8,9 +8,9 @@ import griffe
 
 import jaxinfluence as ji
 import jaxinfluence.typing
-from manual import DOCS
+from docs.manual import DOCS
 
-_NOTICE = "<!-- Written from the docstrings by `python -m manual`. -->"
+_NOTICE = "<!-- Written from the docstrings by `python -m docs.manual`. -->"
 _TITLES = {"parameters": "Arguments", "other parameters": "Arguments"}
 
 

@@ -2,13 +2,13 @@
 
 import re
 
-from manual import DOCS
+from docs.manual import DOCS
 from tests.matrix.calls import CALLS
 from tests.matrix.fits import Kind
 from tests.matrix.table import FAMILIES, REFUSALS, function_of, refusal_of
 
 PAGE = DOCS / "limits.md"
-_NOTICE = "<!-- Written from tests/matrix/table.py by `python -m manual`. -->"
+_NOTICE = "<!-- Written from tests/matrix/table.py by `python -m docs.manual`. -->"
 
 
 def _row(*cells):

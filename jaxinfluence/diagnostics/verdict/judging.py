@@ -9,7 +9,7 @@ import pandas as pd
 from jaxinfluence.diagnostics import screen_effects
 from jaxinfluence.diagnostics.verdict.findings import Evidence, gather
 from jaxinfluence.diagnostics.verdict.screening import Screen, is_constant, screen
-from jaxinfluence.diagnostics.verdict.search import Search
+from jaxinfluence.diagnostics.verdict.search import InfluenceSearch
 from jaxinfluence.diagnostics.verdict.trials import errors_of, is_wide
 from jaxinfluence.engine.arrays import Floats, Ints
 from jaxinfluence.engine.fitting import (
@@ -45,7 +45,7 @@ def _screens(
     return screens
 
 
-def _informative(search: Search, screens: list[tuple[Any, Screen]]) -> list[Screen]:
+def _informative(search: InfluenceSearch, screens: list[tuple[Any, Screen]]) -> list[Screen]:
     """The first, and any other whose C_max changes when the leading case goes."""
     other = search.without(search.singles[0].cases) if search.deletes and screens[1:] else None
     return [
@@ -136,7 +136,7 @@ def judge(
     if (obstacle := _obstacle(solution)) is not None:
         notes.append(obstacle)
     else:
-        search = Search(solution, chosen, of, covariance, screens)
+        search = InfluenceSearch(solution, chosen, of, covariance, screens)
         evidence = gather(search, simulate, seed, notes)
         shown = _informative(search, by_scheme) if schemes is None else screens
         if solution.deleting.term_only(solution):

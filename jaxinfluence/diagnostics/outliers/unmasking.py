@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxinfluence.diagnostics import results
 from jaxinfluence.diagnostics.outliers.judgement import Judgement, calibrated, uncalibrated
-from jaxinfluence.diagnostics.outliers.search import MAX_WORK, Search, work
+from jaxinfluence.diagnostics.outliers.search import MAX_WORK, ForwardSearch, work
 from jaxinfluence.engine.arrays import EPS, Ints, random_stream
 from jaxinfluence.engine.fitting import Fit, Solution, solution_of
 from jaxinfluence.engine.inputs import show_all, whole_number
@@ -131,7 +131,7 @@ def _is_a_sum(solution: Solution) -> bool:
     return abs(low - 2 * middle + high) < 1e-7 + 1e4 * EPS * abs(middle)
 
 
-def _result(search: Search, judgement: Judgement) -> Unmasked:
+def _result(search: ForwardSearch, judgement: Judgement) -> Unmasked:
     solution, outliers, suspects = search.solution, judgement.outliers, judgement.suspects
     late = search.cases[search.order[search.first :]]
     costs = pd.Series(dict(zip(late.tolist(), search.costs, strict=True)) | suspects)
@@ -200,6 +200,6 @@ def unmask(fit: Fit, *, simulate: Simulator | None = None, seed: int = 0) -> Unm
         raise InputError(
             f"ji.unmask {obstacle}. ji.report and ji.influential_sets ask less of a fit."
         )
-    search = Search(Removal(solution, "ji.unmask"), simulate is not None)
+    search = ForwardSearch(Removal(solution, "ji.unmask"), simulate is not None)
     draw = simulator(search.reference, simulate, seed)
     return _result(search, uncalibrated(search) if draw is None else calibrated(search, draw))

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from jaxinfluence.engine.fitting import Fit, Search
+from jaxinfluence.engine.fitting import Fit, FitOptions
 from jaxinfluence.engine.inputs import one_of
 from jaxinfluence.models.formula import MAX_COLUMNS, build, callers_names
 from jaxinfluence.models.glms.assembly import fit_design
@@ -56,7 +56,7 @@ def linear(
         design,
         FAMILIES["gaussian"],
         LINKS["identity"],
-        Search(max_iterations, fixed, boundary),
+        FitOptions(max_iterations, fixed, boundary),
         dispersion=sigma2,
     )
 
@@ -117,5 +117,5 @@ def glm(
         formula, data, extras, callers_names(), max_columns, binary, may_code=not rule.grid
     )
     return fit_design(
-        design, chosen, rule, Search(max_iterations, fixed, boundary), lam, dispersion
+        design, chosen, rule, FitOptions(max_iterations, fixed, boundary), lam, dispersion
     )

@@ -11,8 +11,9 @@ from jaxinfluence.engine.arrays import Inputs
 from jaxinfluence.engine.devices import snapshot
 from jaxinfluence.engine.fitting.case_weights import ByOmega
 from jaxinfluence.engine.fitting.checks import refuse_missing_codes, require_likelihood_in_range
-from jaxinfluence.engine.fitting.method import Search, solve
-from jaxinfluence.engine.fitting.problem import Model, Problem
+from jaxinfluence.engine.fitting.method import FitOptions, solve
+from jaxinfluence.engine.fitting.model import Model
+from jaxinfluence.engine.fitting.problem import Problem
 from jaxinfluence.engine.fitting.response import check_response, with_response
 from jaxinfluence.engine.fitting.result import Fit
 from jaxinfluence.engine.fitting.steps import (
@@ -80,7 +81,7 @@ def _call_logpdf(
     return require_scalar(logpdf(theta.unflatten(x), case.fill(inputs)), "logpdf", cure)
 
 
-def _solve_in_range(problem: Problem, search: Search) -> Fit:
+def _solve_in_range(problem: Problem, search: FitOptions) -> Fit:
     require_likelihood_in_range(problem, problem.start)
     fitted = solve(problem, search)
     # A coefficient that starts at zero hides what it multiplies.
@@ -176,7 +177,7 @@ def fit(
         omega=omega,
         deleting=ByOmega(declared=omega_is_weight, whole=omega_is_weight == "whole"),
     )
-    return _solve_in_range(problem, Search(max_iterations, fixed, boundary, method))
+    return _solve_in_range(problem, FitOptions(max_iterations, fixed, boundary, method))
 
 
 def fit_cases(
@@ -269,5 +270,5 @@ def fit_cases(
         model=Model(dataset),
     )
     given = check_response(problem, response, support)
-    fitted = _solve_in_range(problem, Search(max_iterations, fixed, boundary, method))
+    fitted = _solve_in_range(problem, FitOptions(max_iterations, fixed, boundary, method))
     return fitted if response is None else Fit(with_response(fitted._solution, response, given))

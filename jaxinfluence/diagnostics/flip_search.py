@@ -1,0 +1,173 @@
+"""The greedy search behind `drop_to_flip`."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxinfluence.engine.arrays import Floats, Ints
+from jaxinfluence.engine.fitting import (
+    Covariance,
+    Solution,
+    standard_errors,
+)
+from jaxinfluence.engine.likelihood import Numbering
+from jaxinfluence.engine.optimise import Failure
+from jaxinfluence.engine.refitting import MOST_ESTIMATES, Removal
+from jaxinfluence.engine.sensitivity import robust_se_slope, wald
+from jaxinfluence.schemes import bind, case_weights
+
+_ONE_AT_A_TIME = 8  # up to this many cases to go, each is chosen by exact refits
+_RIVALS = 6  # cases refitted for each such choice
+_WATCHED = 16  # cases with the longest Newton steps, and as many with the highest leverage
+_SCREENING = 2e9  # the most that cases × p³ may be, for a Newton step without each
+_TRIMMED = 24  # the least useful members that are tried back in
+_SMALL = 20_000  # cases; beyond this a refit is dear, and one case matters little
+
+
+@dataclass(frozen=True)
+class Step:
+    """A refit without some cases, and its margin: how far it is from the flip."""
+
+    cases: Ints
+    solution: Solution
+    se: float
+    margin: float
+
+
+class FlipSearch:
+    """Drives margin = side·θ̂ⱼ + width·seⱼ below zero.
+
+    Cases are numbered over all processes, and only what they share steers the search.
+    """
+
+    def __init__(
+        self, removal: Removal, covariance: Covariance, position: int, side: float, width: float
+    ) -> None:
+        self.covariance = covariance
+        self.removal, self.position, self.side, self.width = removal, position, side, width
+        self.full = self._state(np.empty(0, int), removal.solution)
+        self.visited = [self.full]
+        self.numbering = Numbering(removal.placement, len(removal.weights))
+        self.stride = self.numbering.count
+        self.careful = self.numbering.count <= _SMALL
+
+    def _state(self, cases: Ints, solution: Solution) -> Step:
+        se = float(
+            standard_errors(solution, self.covariance, np.array([self.position]))[self.position]
+        )
+        reach = self.width * se if self.width else 0.0
+        return Step(cases, solution, se, float(self.side * solution.theta[self.position] + reach))
+
+    def without(self, cases: Ints, near: Step) -> Step | None:
+        solution = self.removal.without(self.numbering.own(cases), near.solution.x)
+        # A parameter on its bound has no standard error, and no slope to follow.
+        if isinstance(solution, Failure) or not solution.free[self.position]:
+            return None
+        # Nor is there a test once the sandwich has vanished, as with one cluster left.
+        return None if math.isnan((state := self._state(cases, solution)).margin) else state
+
+    def gains(self, state: Step) -> Floats:
+        """The first-order fall in the margin from removing each of this process's cases."""
+        solution, column = state.solution, self.removal.column
+        weights = bind(case_weights(), solution)
+        gains = self.side * wald.estimate_slope(solution, weights, self.position)
+        if self.width and self.covariance.robust:
+            clusters = self.covariance.clusters
+            gains += self.width * robust_se_slope(solution, weights, self.position, clusters)
+        elif self.width:
+            gains += self.width * wald.se_slope(solution, weights, self.position)
+        return np.where(solution.likelihood.store.columns[column] > 0, gains, -np.inf)
+
+    def _newton_steps(self, solution: Solution, cases: Ints) -> tuple[Floats, Floats]:
+        """side·θ̂ⱼ after a step without each case, and the case's share of the information."""
+        found = np.empty((0, 2))
+        if len(own := self.numbering.own(cases)):
+            xs, shares = Removal(solution, spanning=True).screen(own[:, None])
+            found = np.column_stack([solution.coordinates.values(xs)[:, self.position], shares])
+        estimates, shares = self.numbering.joined(cases, found).T
+        return self.side * estimates, shares
+
+    def _can_step(self, count: int) -> bool:
+        size = len(self.full.solution.x)
+        if self.removal.level_terms:
+            return count * size <= MOST_ESTIMATES // 4
+        return self.removal.has_cheap_steps and count * size**3 <= _SCREENING
+
+    @functools.cached_property
+    def _watched(self) -> Ints:
+        """From the one screening of all cases, those that first order may later underrate."""
+        solution = self.full.solution
+        present = self.numbering.pooled(np.flatnonzero(self.removal.weights))
+        if not self._can_step(len(present)):
+            return present[:0]
+        moves, shares = self._newton_steps(solution, present)
+        return present[np.r_[np.argsort(moves)[:_WATCHED], np.argsort(-shares)[:_WATCHED]]]
+
+    def _rivals(self, state: Step, order: Ints) -> Ints:
+        """The leaders to first order, and by a Newton step, which sees high leverage."""
+        if not self.careful:
+            return order[:1]
+        if not self._can_step(4 * _WATCHED) or len(order) <= 2 * _RIVALS:
+            return order[: 2 * _RIVALS]
+        watched = order[np.argsort(~np.isin(order, self._watched), kind="stable")][: 4 * _WATCHED]
+        moves, _ = self._newton_steps(state.solution, watched)
+        return np.union1d(order[:_RIVALS], watched[np.argsort(moves)[: _RIVALS // 2]])
+
+    def _ranked(self, state: Step, room: int) -> tuple[Ints, Floats]:
+        """The remaining cases and their gains, best first. Of many, just enough for the flip."""
+        gains = self.gains(state)
+        order = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > -np.inf)]
+        if not self.careful:
+            reach = np.cumsum(gains[order[:room]].clip(0))
+            order = order[: min(room, int(np.searchsorted(reach, state.margin)) + 1)]
+        leaders = self.numbering.pooled(order)
+        gains = self.numbering.at(gains, leaders)
+        best = np.argsort(-gains, kind="stable")
+        return leaders[best], gains[best]
+
+    def by_gain(self, cases: Ints, sign: int) -> Ints:
+        """The cases in order of sign × their gain at the full fit."""
+        gains = self.numbering.at(self.gains(self.full), cases)
+        return cases[np.argsort(sign * gains, kind="stable")]
+
+    def _advance(self, state: Step, room: int) -> Step | None:
+        order, gains = self._ranked(state, room)
+        useful = np.cumsum(gains[:room][gains[:room] > 0])
+        needed = int(np.searchsorted(useful, state.margin)) + 1
+        if min(needed, room) > _ONE_AT_A_TIME or not self.careful:
+            # Half way, then rank again: the cases removed may have masked others.
+            count = min(len(useful), math.ceil(min(needed, room) / 2), self.stride)
+            while count > 1:
+                if found := self.without(np.append(state.cases, order[:count]), state):
+                    self.stride *= 2
+                    return found
+                # A refit with no maximum is slow, so back off fast and stay cautious.
+                self.stride = count = math.isqrt(count)
+        self.stride += 1
+        trials = (
+            self.without(np.append(state.cases, case), state) for case in self._rivals(state, order)
+        )
+        return min(filter(None, trials), key=lambda trial: trial.margin, default=None)
+
+    def run(self, most: int) -> Step:
+        state, setbacks = self.full, 0
+        while state.margin > 0 and len(state.cases) < most and setbacks < 3:
+            if (reached := self._advance(state, most - len(state.cases))) is None:
+                break
+            setbacks += reached.margin >= state.margin
+            self.visited.append(state := reached)
+        closest = min(self.visited, key=lambda visited: visited.margin)
+        return self._trim(closest) if closest.margin <= 0 else closest
+
+    def _trim(self, state: Step) -> Step:
+        """Put back every case that the flip does not need."""
+        step = len(state.cases) // 8
+        while step > 1 and len(state.cases) > step:
+            shorter = self.without(state.cases[:-step], state)
+            state, step = (shorter, step) if shorter and shorter.margin <= 0 else (state, step // 2)
+        for case in self.by_gain(state.cases, 1)[: _TRIMMED if self.careful else 2]:
+            shorter = self.without(state.cases[state.cases != case], state)
+            state = shorter if shorter and shorter.margin <= 0 else state
+        return state
