@@ -6,8 +6,8 @@ from pathlib import Path
 import jaxinfluence as ji
 
 SOURCE = Path(ji.__file__).parent
-# These two hold leaves beside their packages.
-OPEN_FOLDERS = {SOURCE, SOURCE / "engine"}
+# These hold leaves beside their packages.
+OPEN_FOLDERS = {SOURCE, SOURCE / "engine", SOURCE / "models"}
 
 
 def test_no_import_reaches_into_another_package():

@@ -24,8 +24,7 @@ from jaxinfluence.engine.inputs import is_one_label, one_of, positions, set_labe
 from jaxinfluence.engine.refitting import (
     Removal,
     Sets,
-    delete_singly,
-    quadratic_displacement,
+    measure_deletions,
     warn_of_failures,
 )
 from jaxinfluence.errors import InputError, warn
@@ -67,6 +66,7 @@ class Deletion:
     _params: pd.DataFrame
     _estimate: Floats
     term_only: bool = False
+    _tiers: Ints | None = None
 
     @property
     def labels(self) -> pd.Index:
@@ -144,20 +144,6 @@ def choose_sets(solution: Solution, sets: Any, groups: Any) -> tuple[Sets, pd.In
     return chosen, set_labels(labels, chosen)
 
 
-def _cook_distance(solution: Solution, xs: Floats, thetas: Floats, chosen: Ints) -> Floats:
-    if not len(chosen := chosen[solution.free[chosen]]):
-        return np.full(len(xs), np.nan)
-    if solution.coordinates.linear:
-        return quadratic_displacement(solution, xs, chosen) / len(chosen)
-    se = solution.se[chosen]
-    with np.errstate(all="ignore"):
-        root = np.linalg.qr((solution.spread[chosen] / se[:, None]).T, "r")
-        if not np.isfinite(root).all() or np.linalg.cond(root) > 1e12:
-            return quadratic_displacement(solution, xs, chosen) / len(chosen)
-        whitened = ((thetas - solution.theta)[:, chosen] / se) @ np.linalg.inv(root)
-        return np.sum(whitened**2, axis=1) / len(chosen)
-
-
 def delete(
     removal: Removal,
     sets: Sets,
@@ -165,64 +151,32 @@ def delete(
     chosen: Ints,
     one_step: bool = False,
     reduced: Removal | None = None,
-) -> tuple[Deletion, Floats]:
-    """The result, and the refits in the engine's coordinates."""
-    solution = removal.solution
-    refits = removal.refits(sets, one_step)
-    xs, failures, partial = refits.xs, refits.failures, None
-    if reduced is not None:
-        others = reduced.refits(sets, one_step)
-        partial = 2 * (others.values - refits.values)
-        xs[~others.converged] = refits.whole[~others.converged] = np.nan
-        failures += others.failures
-    if one_step:
-        drops = quadratic_displacement(solution, xs, chosen)
-    else:
-        drops, more_failures = removal.displacement(refits, chosen)
-        failures += more_failures
-    failed = np.isnan(drops)
-    xs[failed] = np.nan
-    warn_of_failures(labels[failed], len(labels), failures)
-    thetas = solution.coordinates.values(xs)
+) -> tuple[Deletion, Floats | None]:
+    """The result, and the refits in the engine's coordinates if they were all held."""
+    solution, measures = (
+        removal.solution,
+        measure_deletions(removal, sets, chosen, one_step, reduced),
+    )
+    failed, names = (
+        np.isnan(measures.displacement),
+        [solution.layout.names[i] for i in measures.columns],
+    )
+    warn_of_failures(labels[failed], len(labels), measures.failures)
     result = Deletion(
-        displacement=read_only(drops),
-        cook_distance=read_only(_cook_distance(solution, xs, thetas, chosen)),
-        partial=None if partial is None else read_only(np.where(failed, np.nan, partial)),
+        displacement=read_only(measures.displacement),
+        cook_distance=read_only(measures.cook_distance),
+        partial=None if measures.partial is None else read_only(measures.partial),
         statistic=None,
         converged=read_only(~failed),
-        at_bound=read_only(solution.region.at_bound(xs)),
+        at_bound=read_only(measures.at_bound),
         of=results.interest(solution, chosen),
         method="one-step" if one_step else "exact",
-        _params=pd.DataFrame(thetas, labels, solution.layout.names, copy=False),
-        _estimate=solution.theta,
+        _params=pd.DataFrame(measures.thetas, labels, names, copy=False),
+        _estimate=solution.theta[measures.columns],
         term_only=any(one.term_only for one in (removal, reduced) if one is not None),
+        _tiers=read_only(measures.tiers),
     )
-    return result, xs
-
-
-def _delete_by_level(
-    removal: Removal, cases: Ints, labels: pd.Index, chosen: Ints, max_work: float
-) -> Deletion:
-    """Single cases of a fit with many levels."""
-    solution, terms = removal.solution, removal.level_terms
-    assert terms is not None
-    measures = delete_singly(terms, cases, chosen, max_work)
-    thetas, columns, failed = measures.thetas, measures.columns, np.isnan(measures.drops)
-    thetas[failed] = measures.quadratics[failed] = np.nan
-    warn_of_failures(labels[failed], len(labels), measures.failures)
-    names = [solution.layout.names[i] for i in columns]
-    return Deletion(
-        displacement=read_only(measures.drops),
-        cook_distance=read_only(measures.quadratics / max(1, solution.free[chosen].sum())),
-        partial=None,
-        statistic=None,
-        converged=read_only(~failed),
-        at_bound=read_only(measures.at_bound & ~failed),
-        of=results.interest(solution, chosen),
-        method="exact",
-        _params=pd.DataFrame(thetas, labels, names, copy=False),
-        _estimate=solution.theta[columns],
-    )
+    return result, measures.xs
 
 
 def deletion(
@@ -242,9 +196,10 @@ def deletion(
     terms still read the case's data. For ARIMA it means treating the point as missing.
 
     Exact refits are right to 10⁻¹⁰ standard errors. Where L is a known sum over many rows, as in
-    `ji.fit_cases` and the regressions, its Taylor polynomial stands in for the rows that stay, and
-    all n deletions cost O(np³). True gradients bound the polynomial's error, and finish any
-    deletion that it misses. Otherwise each refit costs a few gradients over all n cases.
+    `ji.fit_cases` and the regressions, or over many groups, as in a mixed model fitted by maximum
+    likelihood, its Taylor polynomial stands in for those that stay, and all n deletions take time
+    linear in n. True gradients bound the polynomial's error, and finish any deletion that it
+    misses. Otherwise each refit costs a few gradients over all n cases.
 
     With a factor of more than 100 levels, deleting a case costs a few passes over its own level.
 
@@ -274,21 +229,17 @@ def deletion(
         1.3772
     """
     solution = at_level(solution_of(fit), level)
-    store = solution.likelihood.store
-    with store.placement.together():
+    with solution.together():
         one_step = one_of(method, ["exact", "one-step"], "method") == "one-step"
         chosen, reduced = solution.layout.select(of), None
         removal = Removal(solution, max_work=max_work, spanning=True)
         if against is not None:
             smaller = at_level(solution_of(against, "against"), level)
             require_same_cases(solution, smaller)
-            reduced = Removal(smaller, max_work=max_work, spanning=store.placement.shared)
+            reduced = Removal(smaller, max_work=max_work, spanning=True)
         if groups is not None:
-            store.require_one_process("Deletion of groups")
+            solution.likelihood.store.require_one_process("Deletion of groups")
         members, labels = choose_sets(solution, sets, groups)
-        singly = isinstance(members, np.ndarray) and members.shape[1] == 1 and not one_step
-        if singly and reduced is None and not store.placement.shared and removal.level_terms:
-            return _delete_by_level(removal, np.ravel(members), labels, chosen, max_work)
         result = delete(removal, members, labels, chosen, one_step, reduced)[0]
     if result.term_only:
         warn(TERM_ONLY)

@@ -123,18 +123,15 @@ def require_enough(converged: list[bool], failures: list[Failure]) -> None:
 
 
 def _require_affordable(solution: Solution, interest: int, draws: int) -> None:
-    size = len(solution.x)
-    if solution.arrow:
-        size = max(interest, len(solution.arrow.levels.border))
-    else:
-        solution.require_dense()
+    solution.require_metric()
+    size = max(interest, solution.linearisation.width)
     if (most := int(_MOST_WORK // solution.work_along(size))) < draws:
         cure = (
             f"Use at most {most:,} draws"
             if most >= 2
             else "Use the thresholds of ji.local_influence"
         )
-        cure += ", or name a few parameters in `of`." if solution.arrow else "."
+        cure += "." if solution.affords(interest) else ", or name a few parameters in `of`."
         raise InputError(
             f"{draws:,} draws with {len(solution.x):,} parameters would take too long. {cure}"
         )

@@ -166,7 +166,7 @@ def drop_to_flip(
         True [7, 33, 35] 0.66 to 0.26
     """
     solution = at_level(solution_of(fit), level)
-    with solution.likelihood.store.placement.together():
+    with solution.together():
         return _flip(solution, of, change, alpha, max_share, cov, cluster)
 
 
@@ -192,7 +192,7 @@ def _flip(
         )
     removal.warn_if_term_only()
     solution.require_representable(solution.moving(np.array([position])))
-    total = int(removal.placement.total(np.count_nonzero(removal.weights)))
+    total = int(solution.likelihood.store.total(np.count_nonzero(removal.weights)))
     most = max(total // 10, min(5, total // 3), 1)
     if max_share is not None:
         most = math.floor(proportion(max_share, "max_share") * total + 1e-9)
@@ -210,11 +210,11 @@ def _flip(
     state, search = flipped[-1] if flipped else outcomes[0]
     weights = bind(case_weights(), solution)
     effects = -wald.estimate_slope(solution, weights, position)
-    cases = search.numbering.own(search.by_gain(state.cases, -1) if flipped else state.cases[:0])
+    cases = search.pool.positions(search.by_gain(state.cases, -1) if flipped else state.cases[:0])
     return Flip(
         cases=solution.labels[cases],
         achieved=bool(flipped),
-        predicted=estimate + float(np.sum(search.numbering.at(effects, state.cases))),
+        predicted=estimate + float(np.sum(search.pool.at(effects, state.cases))),
         refit=float(state.solution.theta[position]),
         refit_se=state.se,
         estimate=estimate,

@@ -12,7 +12,6 @@ from jaxinfluence.engine.fitting import (
     Solution,
     standard_errors,
 )
-from jaxinfluence.engine.likelihood import Numbering
 from jaxinfluence.engine.optimise import Failure
 from jaxinfluence.engine.refitting import MOST_ESTIMATES, Removal
 from jaxinfluence.engine.sensitivity import robust_se_slope, wald
@@ -49,9 +48,9 @@ class FlipSearch:
         self.removal, self.position, self.side, self.width = removal, position, side, width
         self.full = self._state(np.empty(0, int), removal.solution)
         self.visited = [self.full]
-        self.numbering = Numbering(removal.placement, len(removal.weights))
-        self.stride = self.numbering.count
-        self.careful = self.numbering.count <= _SMALL
+        self.pool = removal.pool(len(removal.weights))
+        self.stride = self.pool.count
+        self.careful = self.pool.count <= _SMALL
 
     def _state(self, cases: Ints, solution: Solution) -> Step:
         se = float(
@@ -61,7 +60,7 @@ class FlipSearch:
         return Step(cases, solution, se, float(self.side * solution.theta[self.position] + reach))
 
     def without(self, cases: Ints, near: Step) -> Step | None:
-        solution = self.removal.without(self.numbering.own(cases), near.solution.x)
+        solution = self.removal.without(self.pool.positions(cases), near.solution.x)
         # A parameter on its bound has no standard error, and no slope to follow.
         if isinstance(solution, Failure) or not solution.free[self.position]:
             return None
@@ -83,23 +82,22 @@ class FlipSearch:
     def _newton_steps(self, solution: Solution, cases: Ints) -> tuple[Floats, Floats]:
         """side·θ̂ⱼ after a step without each case, and the case's share of the information."""
         found = np.empty((0, 2))
-        if len(own := self.numbering.own(cases)):
-            xs, shares = Removal(solution, spanning=True).screen(own[:, None])
+        if len(own := self.pool.positions(cases)):
+            xs, _, shares, _ = Removal(solution, spanning=True).steps(own[:, None])
             found = np.column_stack([solution.coordinates.values(xs)[:, self.position], shares])
-        estimates, shares = self.numbering.joined(cases, found).T
+        estimates, shares = self.pool.joined(cases, found).T
         return self.side * estimates, shares
 
     def _can_step(self, count: int) -> bool:
-        size = len(self.full.solution.x)
-        if self.removal.level_terms:
-            return count * size <= MOST_ESTIMATES // 4
-        return self.removal.has_cheap_steps and count * size**3 <= _SCREENING
+        operations, estimates = self.removal.cost_of_steps(count)
+        affordable = operations <= _SCREENING and estimates <= MOST_ESTIMATES // 4
+        return self.removal.has_cheap_steps and affordable
 
     @functools.cached_property
     def _watched(self) -> Ints:
         """From the one screening of all cases, those that first order may later underrate."""
         solution = self.full.solution
-        present = self.numbering.pooled(np.flatnonzero(self.removal.weights))
+        present = self.pool.numbers(np.flatnonzero(self.removal.weights))
         if not self._can_step(len(present)):
             return present[:0]
         moves, shares = self._newton_steps(solution, present)
@@ -122,14 +120,14 @@ class FlipSearch:
         if not self.careful:
             reach = np.cumsum(gains[order[:room]].clip(0))
             order = order[: min(room, int(np.searchsorted(reach, state.margin)) + 1)]
-        leaders = self.numbering.pooled(order)
-        gains = self.numbering.at(gains, leaders)
+        leaders = self.pool.numbers(order)
+        gains = self.pool.at(gains, leaders)
         best = np.argsort(-gains, kind="stable")
         return leaders[best], gains[best]
 
     def by_gain(self, cases: Ints, sign: int) -> Ints:
         """The cases in order of sign × their gain at the full fit."""
-        gains = self.numbering.at(self.gains(self.full), cases)
+        gains = self.pool.at(self.gains(self.full), cases)
         return cases[np.argsort(sign * gains, kind="stable")]
 
     def _advance(self, state: Step, room: int) -> Step | None:

@@ -152,8 +152,7 @@ def follow(
     chosen, (line, named) = solution.layout.select(of), _line(perturbation.domain, direction)
     if not line.any():
         raise InputError("The direction must not be zero.")
-    if not solution.arrow:
-        solution.require_dense()
+    solution.require_metric()
     steps = _steps(steps, solution, perturbation, line, named is not None)
     xs = np.full((len(steps), len(solution.x)), np.nan)
     values, drops = np.full((2, len(steps)), np.nan)

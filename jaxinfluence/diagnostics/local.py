@@ -236,7 +236,7 @@ def delta(fit: Fit, scheme: Scheme | None = None) -> Floats:
             f"Δ would be {size:,} × {perturbation.size:,}, past the limit of {DELTA_LIMIT:,} "
             "entries. ji.local_influence gives the curvatures without it."
         )
-    with solution.likelihood.store.placement.together():
+    with solution.together():
         return np.array(perturbation.finite_factor(solution.x, solution.inverse_jacobian).T)
 
 

@@ -109,7 +109,7 @@ class _BeamSearch:
     def screen(self, sets: Ints) -> list[Ints]:
         """Rankings by one-step displacement of the chosen parameters, of all, and by leverage."""
         self.screened += len(sets)
-        xs, leverage = self.removal.screen(sets)
+        xs, _, leverage, _ = self.removal.steps(sets)
         subsets = (self.chosen, np.arange(xs.shape[1]))
         scores = [quadratic_displacement(self.solution, xs, subset) for subset in subsets]
         return [np.argsort(-score, kind="stable") for score in (*scores, leverage)]
@@ -121,7 +121,7 @@ class _BeamSearch:
             drops, failures = displacement(self.solution, refits.xs, self.chosen)
             self.exact.update(zip(new, drops.tolist(), strict=True))
             self.refits.update(zip(new, refits.xs, strict=True))
-            self.failures += refits.failures + failures
+            self.failures += refits.reasons + failures
 
     def pool(self, size: int) -> list[int]:
         """Cases worth combining.
@@ -211,11 +211,9 @@ def _verdicts(search: _BeamSearch) -> dict[Cases, str]:
 
 def _require_affordable(removal: Removal, steps: int) -> None:
     size = len(removal.solution.x)
-    if removal.level_terms:
-        too_much = max(len(removal.weights), steps // 4) * size > MOST_ESTIMATES
-    else:
-        too_much = steps * size**3 > _MOST_WORK
-    if too_much:
+    # The steps of one size are held together, and they are at most a quarter of all.
+    held = removal.cost_of_steps(max(len(removal.weights), steps // 4)).estimates
+    if held > MOST_ESTIMATES or removal.cost_of_steps(steps).operations > _MOST_WORK:
         raise InputError(
             f"The search would take about {steps:,} Newton steps in {size:,} parameters, which is "
             "past its limit. ji.report and ji.drop_to_flip search for sets at less cost, and "

@@ -46,16 +46,16 @@ def generalized_leverage(fit: Fit) -> pd.Series:
         {29: 0.72, 28: 0.13}
     """
     solution = solution_of(fit)
-    model, whitener = regression_of(solution, "generalized_leverage"), solution.information.whitener
+    model, basis = regression_of(solution, "generalized_leverage"), solution.metric.basis
     density = model.density
     if density.family.weights_are_precisions and not density.response_power:
         # The means do not depend on the dispersion's estimate. A response near 0 pulls on that as
         # 1/y, which would magnify the rounding in a covariance that is exactly 0.
-        whitener = whitener * (np.arange(len(whitener)) != density.dispersion.position)[:, None]
-    pull = bind(schemes.response(1.0), solution).finite_factor(solution.x, whitener)
+        basis = basis * (np.arange(len(basis)) != density.dispersion.position)[:, None]
+    pull = bind(schemes.response(1.0), solution).finite_factor(solution.x, basis)
     present = solution.likelihood.store.columns[WEIGHT] > 0
     gradients = np.where(present[:, None], model.by_case(solution, _fitted_gradient), 0.0)
     problem = "The fitted mean lies outside the range of the transformation"
     refuse_cases(~np.isfinite(gradients.sum(axis=1)), solution.labels, problem)
-    leverage = np.einsum("ij,ij->i", gradients @ whitener, pull)
+    leverage = np.einsum("ij,ij->i", gradients @ basis, pull)
     return pd.Series(leverage, solution.labels.copy(), name="generalized_leverage")

@@ -7,7 +7,8 @@ import numpy as np
 from jaxinfluence.engine.arrays import Bools, Floats
 from jaxinfluence.engine.fitting import Fit, Solution
 from jaxinfluence.engine.inputs import Domain
-from jaxinfluence.engine.sensitivity import Edit, Perturbation, RowChange
+from jaxinfluence.engine.likelihood import Edit
+from jaxinfluence.engine.sensitivity import Perturbation, RowChange
 from jaxinfluence.errors import InputError
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxinfluence.engine.fitting import Solution, by_row
 from jaxinfluence.engine.inputs import Domain
-from jaxinfluence.engine.likelihood import OMEGA
-from jaxinfluence.engine.sensitivity import Edit, Perturbation, RowChange, require_true_delta
+from jaxinfluence.engine.likelihood import OMEGA, Edit
+from jaxinfluence.engine.sensitivity import Perturbation, RowChange, require_true_delta
 from jaxinfluence.schemes.base import Scheme, counted_cases, require_scheme
 from jaxinfluence.schemes.weights import case_weights
 
@@ -27,7 +27,7 @@ def _perturbation(scheme: Scheme | None, solution: Solution, reference: Solution
     present = counted_cases(solution if on_cases else by_row(solution))
     if (groups := change.groups) is not None:
         counted = np.ones(len(groups)) if present is None else present
-        present = solution.likelihood.store.placement.by_group(groups, counted) > 0
+        present = solution.likelihood.store.by_group(groups, counted) > 0
     if present is None or present.all():
         return perturbation
     absent = np.repeat(~present, perturbation.size // len(present))
@@ -41,6 +41,7 @@ def bind(
     width: int | None = None,
 ) -> Perturbation:
     """The scheme's perturbation, with its Δ checked. `width` counts the parameters of interest."""
-    perturbation = _perturbation(scheme, solution, reference or solution)
-    require_true_delta(solution, perturbation, width)
+    with solution.together():
+        perturbation = _perturbation(scheme, solution, reference or solution)
+        require_true_delta(solution, perturbation, width)
     return perturbation

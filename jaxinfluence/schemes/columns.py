@@ -10,7 +10,8 @@ import pandas as pd
 from jaxinfluence.engine.arrays import Floats
 from jaxinfluence.engine.fitting import Solution, by_row
 from jaxinfluence.engine.inputs import Domain, as_floats, by_column, one_of
-from jaxinfluence.engine.sensitivity import Edit, Perturbation, RowChange
+from jaxinfluence.engine.likelihood import Edit
+from jaxinfluence.engine.sensitivity import Perturbation, RowChange
 from jaxinfluence.errors import InputError, listing
 from jaxinfluence.schemes.base import Scheme, constant, counted_cases, edit_by_case, frozen
 from jaxinfluence.typing import ArrayLike, Scale
@@ -45,8 +46,8 @@ def _check_column(solution: Solution, name: str) -> None:
 
 
 def _standard_deviation(solution: Solution, column: Any) -> Floats:
-    """Of the cases that count, over every process, in pieces since the column may be streamed."""
-    total, counted = solution.likelihood.store.placement.total, counted_cases(solution)
+    """Of the cases that count, in pieces since the column may be streamed."""
+    total, counted = solution.likelihood.store.total, counted_cases(solution)
     rows = max(1, 2**20 * len(column) // column.size)
     cuts = [slice(start, start + rows) for start in range(0, len(column), rows)]
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from jaxinfluence.engine.fitting import Solution, at_level, group_codes, weight_column
 from jaxinfluence.engine.inputs import Domain
-from jaxinfluence.engine.likelihood import ROW_WEIGHT
-from jaxinfluence.engine.sensitivity import Edit, Perturbation, RowChange
+from jaxinfluence.engine.likelihood import ROW_WEIGHT, Edit
+from jaxinfluence.engine.sensitivity import Perturbation, RowChange
 from jaxinfluence.errors import InputError
 from jaxinfluence.schemes.base import Scheme, constant, edit_by_case, frozen
 from jaxinfluence.typing import PerCase

@@ -93,7 +93,7 @@ def _changes(model: LogLinear, omitted: Ints, statistic: Statistic) -> Floats:
     refits = without.refit_switching(omitted)
     if not refits.converged.all():
         failed = model.table.show_cells(omitted[~refits.converged])
-        first = refits.failures[0]
+        first = refits.reasons[0]
         raise ConvergenceError(
             f"The refit with {failed} put back failed. {first}", cause=first.cause
         )

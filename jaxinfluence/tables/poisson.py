@@ -10,7 +10,7 @@ import numpy as np
 from jaxinfluence.engine.arrays import Bools, Floats, Ints
 from jaxinfluence.engine.fitting import Solution, fit, solution_of
 from jaxinfluence.engine.likelihood import OMEGA
-from jaxinfluence.engine.refitting import InitialDerivatives, Refits, Variants, refit
+from jaxinfluence.engine.refitting import Refits, Variants, refit
 from jaxinfluence.tables.estimability import require_estimable
 from jaxinfluence.tables.loglinear import LogLinear, Predictor
 
@@ -22,12 +22,6 @@ def loglik(counts: Any, baseline: Floats, predictor: Predictor, theta: Any, weig
     """Measured from its value at the baseline, so that large counts do not drown its changes."""
     eta = predictor(theta, jnp)
     return jnp.sum(weights * (counts * eta - baseline * jnp.expm1(eta)))
-
-
-class _OneCellApart(Variants):
-    def initial(self, members: Ints) -> InitialDerivatives:
-        # One cell changes the information by rank one, which chord steps learn with no Hessian.
-        return InitialDerivatives(*self.gradients(members, self.starts(members)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +52,8 @@ class PoissonFit:
         def weights(member: int) -> dict[str, Floats]:
             return {OMEGA: 1.0 * self.switched(cells[member])}
 
-        return refit(_OneCellApart(self.solution, len(cells), weights, _REACH))
+        # One cell changes the information by rank one, which chord steps learn with no Hessian.
+        return refit(Variants(self.solution, len(cells), weights, _REACH, hessians=False))
 
 
 def fit_poisson(model: LogLinear, omitted: Ints | None = None) -> PoissonFit:

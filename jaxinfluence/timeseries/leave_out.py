@@ -77,6 +77,7 @@ def leave_out(
         )
     program = trace_q(solution, arima, lags, kind)
     result, xs = delete(removal, members, labels, solution.layout.select(of))
+    assert xs is not None  # a series has no levels
     inputs = solution.likelihood.store.whole("leave_out")
     size = batch_size(program.code.footprint, len(xs))
 

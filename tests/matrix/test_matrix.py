@@ -62,7 +62,8 @@ def test_every_public_call_on_a_fit_is_in_the_matrix():
 def test_every_model_is_in_the_matrix():
     source = inspect.getsource(fits)
     # `design` makes no fit. `build` is among the calls, and the bridge gives the models here.
-    models = set(exports()["ji.models"][1]) - {"design", "Design", "build", "from_statsmodels"}
+    functions = {k for k, v in exports()["ji.models"][1].items() if inspect.isfunction(v)}
+    models = functions - {"design", "build", "from_statsmodels"}
     assert [name for name in models if f"ji.models.{name}(" not in source] == []
     assert sorted(itertools.chain(*FAMILIES.values())) == sorted(OPTIONS)
 

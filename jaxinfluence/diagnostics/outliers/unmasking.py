@@ -99,11 +99,7 @@ class Unmasked:
 def obstacle_to_unmasking(solution: Solution) -> str | None:
     """Why this fit cannot be searched, if so."""
     likelihood, deleting = solution.likelihood, solution.deleting
-    if (
-        solution.maximum.information is None
-        or likelihood.store.streamed
-        or likelihood.store.placement.shared
-    ):
+    if not solution.has_metric or not likelihood.store.in_memory:
         return "needs a dense fit whose rows are in memory, in one process"
     if not deleting.is_weight or deleting.obstacle(solution) or not _is_a_sum(solution):
         return "needs a likelihood that is a sum over independent cases"

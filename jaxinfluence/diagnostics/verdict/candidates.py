@@ -21,7 +21,7 @@ _STEP_WORK = 2**26  # cases × parameters²
 
 def one_step_scores(removal: Removal, chosen: Ints, sets: Ints) -> tuple[Floats, Floats]:
     """Each row's displacement after one Newton step, and its leverage."""
-    xs, leverage = removal.screen(sets)
+    xs, _, leverage, _ = removal.steps(sets)
     return quadratic_displacement(removal.solution, xs, chosen), leverage
 
 

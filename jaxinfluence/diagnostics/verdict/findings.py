@@ -90,10 +90,10 @@ def _unmasked(solution: Solution, simulate: Any, seed: int, notes: list[str]) ->
 
 def _leverage(solution: Solution, block: Ints, case: int) -> float:
     """A case's share of the information on these parameters: for a linear model, its hat value."""
-    information = solution.information
+    metric, own = solution.metric, np.ix_(block, block)
     without = solution.likelihood.replace(Removal(solution).changed(np.array([case])))
-    rest = -hessian_along(without, solution.x, information.whitener)[2] @ information.root
-    whole, own = information.root.T @ information.root, np.ix_(block, block)
+    rest = -metric.unwhiten(hessian_along(without, solution.x, metric.basis)[2].T).T
+    whole = metric.unwhiten(metric.measure(np.eye(len(solution.x))))
     return len(block) - float(np.trace(np.linalg.lstsq(whole[own], rest[own])[0]))
 
 

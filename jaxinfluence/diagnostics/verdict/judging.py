@@ -57,7 +57,7 @@ def _informative(search: InfluenceSearch, screens: list[tuple[Any, Screen]]) -> 
 
 def _obstacle(solution: Solution) -> str | None:
     """Why there can be no refits, if so."""
-    if solution.maximum.information is None:
+    if not solution.has_metric:
         return (
             "The fit is matrix-free, so it has no standard errors, Cᵢ or exact refits. Fit with "
             'method="newton" for those, or refit without the leaders and compare the estimates.'
@@ -70,10 +70,9 @@ def _obstacle(solution: Solution) -> str | None:
 def _affordable(solution: Solution, of: Any, notes: list[str]) -> Any:
     """`of`, less the levels of a factor where there are too many to follow."""
     chosen = solution.layout.select(of)
-    if not solution.arrow or not is_wide(solution) or len(chosen) <= MANY_LEVELS:
+    if not is_wide(solution) or len(chosen) <= MANY_LEVELS:
         return of
-    levels = solution.arrow.levels
-    if not len(others := np.intersect1d(chosen, levels.border[~solution.arrow.intercepts])):
+    if not len(others := solution.linearisation.structural(chosen)):
         raise InputError(
             f"A report on {len(chosen):,} levels of a factor would take too long. Name a few "
             "parameters in `of`, or use ji.local_influence or ji.deletion, which take them all."
@@ -88,7 +87,7 @@ def _affordable(solution: Solution, of: Any, notes: list[str]) -> Any:
 def _errors(
     solution: Solution, chosen: Ints, covariance: Covariance, notes: list[str]
 ) -> Floats | None:
-    if solution.maximum.information is None:
+    if not solution.has_metric:
         return None
     se = errors_of(solution, covariance, chosen)
     free = chosen[solution.free[chosen]]

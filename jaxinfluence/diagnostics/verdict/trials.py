@@ -7,7 +7,8 @@ import numpy as np
 from jaxinfluence.engine.arrays import Bools, Floats, Ints
 from jaxinfluence.engine.fitting import Covariance, Solution, standard_errors
 from jaxinfluence.engine.optimise import Failure
-from jaxinfluence.engine.refitting import Removal, displacement, quick_maximum, refit_at
+from jaxinfluence.engine.refitting import Removal, Simulations, displacement, refit_at
+from jaxinfluence.engine.refitting import refit as refit_all
 from jaxinfluence.schemes import bind
 
 Cases = tuple[int, ...]
@@ -66,7 +67,7 @@ def signed(solution: Solution) -> Bools:
 
 def is_wide(solution: Solution) -> bool:
     """Whether it has so many levels that work along all of them would hold up the report."""
-    return solution.arrow is not None and solution.dense_work > _WIDE_WORK
+    return solution.has_metric and not solution.affords(budget=_WIDE_WORK)
 
 
 def errors_of(solution: Solution, covariance: Covariance, chosen: Ints) -> Floats:
@@ -143,10 +144,10 @@ class Deletions:
     def drop(self, cases: Cases) -> float | Failure:
         """A trial's displacement alone, which is all that a simulation needs."""
         solution = self.removal.solution
-        without = solution.likelihood.replace(self.removal.changed(np.array(cases)))
-        if (x := quick_maximum(solution, without)) is not None:
-            return _drop(solution, x, self.chosen)
-        return self.trial(cases).failure or self.trial(cases).displacement
+        refits = refit_all(
+            Simulations(solution, 1, lambda _: self.removal.changed(np.array(cases)))
+        )
+        return refits.failures.get(0) or _drop(solution, refits.xs[0], self.chosen)
 
     def unmasked(self, case: int, cases: Cases) -> float:
         """The displacement from deleting one of a refitted set, once the others have gone."""

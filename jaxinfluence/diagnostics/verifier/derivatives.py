@@ -49,15 +49,13 @@ class _Derivative:
         solution, found = self.truths.solution, []
         # An entry is known only as well as θ is: see how it answers to rounding in θ.
         direction = generic_direction(len(solution.x))
-        jitter = solution.information.whitener @ direction * (solution.tolerance / 100)
+        jitter = solution.metric.move(direction) * (solution.tolerance / 100)
         for x in self.truths.points:
             true = self._whole({}, x)
             # A held parameter is exact, and one float further may be past its bound.
             rounding = 4 * EPS * np.abs(x) * np.sign(direction) * solution.free
             noise = self._whole({}, x + jitter + rounding) - true
-            sizes = np.linalg.norm(solution.information.root @ self.truths.basis(x), axis=0)[
-                :, None
-            ]
+            sizes = np.linalg.norm(solution.metric.measure(self.truths.basis(x)), axis=0)[:, None]
             if self.name == "delta":
                 sizes = np.max(np.abs(true), axis=1, keepdims=True)
             else:

@@ -42,7 +42,7 @@ class Expectation:
         )
         near = centre + (sides[0] + sides[1] - 2 * centre) * 8
         far = centre + (sides[2] + sides[3] - 2 * centre) * 2
-        sizes = np.linalg.norm(self.solution.information.root, axis=0)
+        sizes = self.solution.metric.lengths
         scale = np.outer(sizes, np.append(1, np.abs(basis).T @ sizes))
         return np.where(np.abs(near - far) <= ACCURACY / 10 * scale, far, np.nan)
 

@@ -35,7 +35,7 @@ class Truths:
         """Points about half a standard error away, where the likelihood is finite."""
         solution, rng = self.solution, np.random.default_rng(seed)
         for shrink in np.repeat([0.5, 0.05, 0.005], 2 * _NEARBY):
-            step = solution.information.whitener @ rng.normal(size=len(solution.x))
+            step = solution.metric.move(rng.normal(size=len(solution.x)))
             x = solution.bounds.move(solution.x, shrink * solution.maximum.unit * step)
             value, gradient = solution.likelihood.gradient(x)
             if len(self.points) <= _NEARBY and np.isfinite(value) and np.isfinite(gradient).all():

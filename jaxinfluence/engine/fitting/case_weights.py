@@ -38,7 +38,7 @@ def _leaves_a_case_term(solution: Solution, x: Floats, rng: np.random.Generator)
 
     def moved(omega: Floats) -> Floats:
         after, before = (one.replace({OMEGA: omega}).gradient(x)[1] for one in (other, likelihood))
-        return solution.information.whitener.T @ (after - before)
+        return solution.metric.whiten(after - before)
 
     when_weightless = moved(np.where(dropped, WEIGHTLESS, 1.0) * omega)
     in_the_remainder = 2 * moved(omega / 2) - moved(omega)
@@ -54,8 +54,7 @@ def _remainder_is_unbounded(solution: Solution, omega: Floats) -> bool:
     except UnusableStart:
         return True
     first, last = (
-        norm(solution.information.whitener.T @ point.gradient)
-        for point in (climb.first, climb.last)
+        norm(solution.metric.whiten(point.gradient)) for point in (climb.first, climb.last)
     )
     is_level = last < 1e-3 * first and not climb.exhausted
     return climb.gain > _ENDLESS * len(omega) and not is_level
@@ -68,15 +67,15 @@ def _why_not_a_weight(solution: Solution) -> str | None:
     omega0, rng = solution.omega.values, np.random.default_rng(0)
     if np.any(omega0 < 0) or not omega0.any():
         return "omega0 is zero or negative"
-    whitener = solution.information.whitener
+    basis = solution.metric.basis
     near, far = (
-        solution.bounds.move(solution.x, whitener @ rng.normal(size=len(whitener)) * reach)
+        solution.bounds.move(solution.x, basis @ rng.normal(size=len(basis)) * reach)
         for reach in (1e-3, 1e-1)
     )
 
     def derivatives(omega: Floats, x: Floats = near) -> tuple[float, Floats, Floats]:
-        value, gradient, product = solution.likelihood.replace({OMEGA: omega}).hessian(x, whitener)
-        return value, whitener.T @ gradient, whitener.T @ product
+        value, gradient, product = solution.likelihood.replace({OMEGA: omega}).hessian(x, basis)
+        return value, basis.T @ gradient, basis.T @ product
 
     entries = rng.permutation(np.flatnonzero(omega0))[:_ZEROED]
     if not any(
@@ -124,9 +123,10 @@ class ByOmega(Deleting):
     def term_only(self, solution: Solution) -> bool:
         if self.whole:
             return False
-        if "term only" not in solution.known:
-            solution.known["term only"] = not self.obstacle(solution) and terms_share_data(solution)
-        return solution.known["term only"]
+        known = solution.known
+        if known.term_only is None:
+            known.term_only = not self.obstacle(solution) and terms_share_data(solution)
+        return known.term_only
 
 
 def deleting_column(solution: Solution, purpose: str) -> str:

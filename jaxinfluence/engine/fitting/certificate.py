@@ -19,8 +19,9 @@ from jaxinfluence.engine.fitting.differences import (
     steady_gap,
 )
 from jaxinfluence.engine.fitting.problem import Problem
+from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.likelihood import Likelihood
-from jaxinfluence.engine.optimise import Arrow, Bounds, Failure, Information, Maximum, Products
+from jaxinfluence.engine.optimise import Bounds, Failure, Maximum, Metric, Products
 from jaxinfluence.errors import InputError, listing
 
 _DIRECTIONS = 2
@@ -41,20 +42,26 @@ class Vicinity:
     likelihood: Likelihood
     bounds: Bounds
     x: Floats
-    information: Information | Arrow | None
+    metric: Metric | None
     unit: float = 1.0
     _seen: dict[bytes, tuple[float, Floats]] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Vicinity":
+        """Around the estimate, on no more than a block's worth of the rows."""
+        metric = solution.metric if solution.has_metric else None
+        return cls(solution.likelihood.excerpt()[0], solution.bounds, solution.x, metric)
 
     @property
     def _dense(self) -> bool:
         small = len(self.x) <= _SMALL and not self.likelihood.expensive
-        return small or isinstance(self.information, Information)
+        return small or (self.metric is not None and self.metric.width == len(self.x))
 
     @functools.cached_property
     def scale(self) -> Floats:
         """The root of the curvature along each axis."""
-        if self.information is not None:
-            lengths = self.information.lengths
+        if self.metric is not None:
+            lengths = self.metric.lengths
             return np.where(lengths > 0, lengths, 1.0)  # a held parameter has none
         scale: Floats
         if self._dense:
@@ -73,7 +80,7 @@ class Vicinity:
         """A random move of unit length, in which every coordinate has a fair share."""
         move = rng.uniform(0.5, 1.5, len(self.x)) * rng.choice([-1.0, 1.0], len(self.x))
         move *= self.unit / norm(move)
-        return move / self.scale if self.information is None else self.information.move(move)
+        return move / self.scale if self.metric is None else self.metric.move(move)
 
     def nearby(self, direction: Floats) -> Floats:
         """A point that way at which the likelihood is finite; x itself if none is found."""
@@ -96,9 +103,9 @@ class Vicinity:
         return self.likelihood.gradient(x)
 
     def whitened(self, gradient: Floats) -> Floats:
-        if self.information is None:
+        if self.metric is None:
             return gradient / self.scale
-        return self.information.whiten(gradient)
+        return self.metric.whiten(gradient)
 
     def fault(self, centre: Floats, direction: Floats, jumps: bool = True) -> str | None:
         """What is wrong with the derivatives along a direction, if anything."""
@@ -121,16 +128,15 @@ class Vicinity:
         if steady_gap(lambda step: at(step)[0], at(0.0)[1] @ direction, steps) is not None:
             return _GRADIENT
         # With so much data the estimate's own information may hold here too, and save a pass.
-        known, dear = self.information, self.likelihood.expensive and len(steps)
         agrees = False
-        if dear and isinstance(known, Information):
-            agrees = confirms(slopes, -known.root @ direction, steps[0])
+        if self.likelihood.expensive and len(steps) and self.metric is not None:
+            agrees = confirms(slopes, -self.metric.measure(direction), steps[0])
         if not agrees and steady_gap(slopes, bend_by_hessian(), steps) is not None:
             return _HESSIAN
         # One jump at a distance, such as arctan's branch, leaves a maximum's derivatives true.
         sides = ((-_JUMP_REACH, -_AWAY), (-_AWAY, 1.1 * _JUMP_REACH))  # of the estimate
         found = (has_jump(look, *side, self.grain) for side in sides)
-        return _JUMP if jumps and (any if self.information is None else all)(found) else None
+        return _JUMP if jumps and (any if self.metric is None else all)(found) else None
 
     def faulty_axes(self, centre: Floats, jumps: bool = True) -> dict[int, str]:
         """Among the first and the last few, where scalar parameters are usually written."""
@@ -167,7 +173,7 @@ def _check(problem: Problem, around: Vicinity, each_axis: bool, jumps: bool = Tr
 
 def require_true_derivatives(problem: Problem, outcome: Maximum | Failure) -> None:
     """Raise an `InputError` if the derivatives that led to this outcome are not the function's."""
-    with problem.likelihood.store.placement.together(), np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         around = functools.partial(Vicinity, problem.likelihood.excerpt()[0], problem.bounds)
         if isinstance(outcome, Maximum):
             _check(problem, around(outcome.x, outcome.information, outcome.unit), each_axis=False)

@@ -46,18 +46,16 @@ def require_likelihood_in_range(problem: Problem, x: Floats, hint: str = "") -> 
     if likelihood.prior is not None:
         require_in_range(likelihood.prior.program, x, {}, "log_prior")
     if CLAMPED.possible(likelihood.terms.program):
-        with likelihood.store.placement.together():
-            cure = clamping_cure(problem.model.data.whole_numbers) + hint
-            _refuse(problem, _affected(likelihood, x, CLAMPED), "An index is out of range", cure)
+        cure = clamping_cure(problem.model.data.whole_numbers) + hint
+        _refuse(problem, _affected(likelihood, x, CLAMPED), "An index is out of range", cure)
 
 
 def refuse_missing_codes(problem: Problem, x: Floats) -> None:
     """Refuse pandas' code for a missing level as an index, and warn of codes that JAX drops."""
     likelihood = problem.likelihood
     program, store = likelihood.terms.program, likelihood.store
-    with store.placement.together():
-        for code in missing_codes(program, store.columns):
-            _refuse(problem, _affected(likelihood, x, code), code.message, MISSING_CODE_CURE)
+    for code in missing_codes(program, store.columns):
+        _refuse(problem, _affected(likelihood, x, code), code.message, MISSING_CODE_CURE)
     if DROPPED.possible(program) and (dropped := _affected(likelihood, x, DROPPED)).any():
         cases = f" (cases: {listing(problem.labels[dropped])})" if likelihood.terms.by_row else ""
         warn(f"A write is out of range{cases}. {DROPPED_CURE}")

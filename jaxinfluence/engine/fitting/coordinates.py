@@ -90,6 +90,17 @@ class Coordinates:
             rows[:, self.within] = rows[:, self.within] @ self.matrix
         return rows
 
+    def following(self, x: Floats, chosen: Ints) -> Floats | None:
+        """∂x[chosen]/∂x where a linear θ[chosen] stays as it is, as an `ActiveSet` takes it."""
+        if self.matrix is None:
+            return None
+        mixed = np.ones(len(chosen), bool) if self.within is None else np.isin(chosen, self.within)
+        rows, slopes = self.rows(x, chosen[mixed]), np.zeros((len(chosen), len(x)))
+        rows = -np.linalg.solve(rows[:, chosen[mixed]], rows)
+        rows[:, chosen] = 0
+        slopes[mixed] = rows
+        return slopes
+
     def bend(self, x: Floats, position: int, move: Floats) -> Floats:
         """How ∂θ[position]/∂x changes along a move."""
         return 0 * move if self.linear else self.curvature(x, np.ones(1), [position]) @ move

@@ -13,7 +13,7 @@ from jaxinfluence.engine.arrays import Ints
 from jaxinfluence.engine.fitting.problem import Deleting
 from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.inputs import Dataset, GroupedRows, Rows, one_of, refuse_cases
-from jaxinfluence.engine.likelihood import ROW_WEIGHT
+from jaxinfluence.engine.likelihood import ROW_WEIGHT, Pool
 from jaxinfluence.errors import InputError
 
 
@@ -58,7 +58,8 @@ def group_codes(solution: Solution, groups: Any, role: str = "groups") -> tuple[
         if not placement.shared:
             return codes, names
         packed = _packed(names, role)
-    parts = [np.load(io.BytesIO(part.tobytes())) for part in placement.each(packed)]
+    pool = Pool(placement, len(packed))
+    parts = [np.load(io.BytesIO(part.tobytes())) for part in pool.split(pool.gather(packed))]
     if len({"number" if part.dtype.kind in "biuf" else part.dtype.kind for part in parts}) > 1:
         raise InputError(
             f"The processes label {role} in different ways, such as by numbers and by text. A "

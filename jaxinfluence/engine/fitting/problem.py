@@ -1,14 +1,15 @@
 """A maximisation problem: a likelihood, where its maximum may lie, and how a case is deleted."""
 
+import contextlib
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from jaxinfluence.engine.arrays import Floats
+from jaxinfluence.engine.arrays import Bools, Floats
 from jaxinfluence.engine.fitting.coordinates import Coordinates
 from jaxinfluence.engine.fitting.model import Model
 from jaxinfluence.engine.inputs import Layout
@@ -50,12 +51,26 @@ class Deleting:
         return False
 
 
+@dataclass
+class Known:
+    """What tests of a likelihood's form have shown. No refit changes it, so all share one.
+
+    Attributes:
+        term_only: Whether other terms still read a deleted case's data; None until tested.
+        true_deltas: The signatures of the perturbations whose Δ agrees with finite differences.
+        acting: By a perturbation's signature, which entries of ω can affect the likelihood.
+    """
+
+    term_only: bool | None = None
+    true_deltas: set[str] = field(default_factory=set)
+    acting: dict[str, Bools] = field(default_factory=dict)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
     """`likelihood`, `bounds` and `start` are in the engine's coordinates; `layout` is θ's.
 
-    `omega` is the layout of the user's own ω, if the likelihood has one. `known` holds what has
-    been learnt of the likelihood's form, and is shared with every refit. `levels` is a large
+    `omega` is the layout of the user's own ω, if the likelihood has one. `levels` is a large
     block of x of which no term reads two entries.
     """
 
@@ -71,13 +86,16 @@ class Problem:
     fixed: ActiveSet | None = None
     cone: Cone | None = None
     levels: Levels | None = None
+    known: Known = field(default_factory=Known)
 
     @functools.cached_property
     def region(self) -> Region:
         fixed = self.fixed or ActiveSet(self.start, np.empty(0, int))
         return Region(self.bounds, fixed, self.start, self.names, self.cone, self.levels)
 
-    known: dict[str, Any] = field(default_factory=dict)
+    def together(self) -> contextlib.AbstractContextManager[None]:
+        """A block that every process leaves in the same way: if one fails, all raise."""
+        return self.likelihood.store.placement.together()
 
     def starts(self, likelihood: Likelihood, near: Floats) -> Iterator[Floats]:
         """Where to begin a refit: nearby, and failing that where a new fit would."""

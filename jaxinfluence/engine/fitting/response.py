@@ -31,18 +31,17 @@ def check_response(problem: Problem, response: Any, support: Any) -> Declared:
         )
     if support is None:
         return None
-    with likelihood.store.placement.together():
-        present = np.flatnonzero(likelihood.store.columns[WEIGHT])
-        return declared(support, response, numbers, present, problem.labels)
+    present = np.flatnonzero(likelihood.store.columns[WEIGHT])
+    return declared(support, response, numbers, present, problem.labels)
 
 
 def _step(solution: Solution) -> Floats:
     """Half a standard error in no special direction, kept within the bounds."""
-    x, information = solution.x, solution.maximum.information
-    if information is None:
+    x = solution.x
+    if not solution.has_metric:
         step = 1e-2 * np.abs(x) * np.sign(generic_direction(len(x)))
     else:
-        step = information.move(generic_direction(len(x))) / 2
+        step = solution.metric.move(generic_direction(len(x))) / 2
     room = np.minimum(x - solution.bounds.low, solution.bounds.high - x) / 2
     return np.clip(step, -room, room)
 

@@ -60,10 +60,7 @@ class Fit:
     @property
     def hessian(self) -> Floats:
         """The observed Hessian L̈ at θ̂, p × p, in flat order."""
-        root = self._solution.information.root
-        if not self._solution.coordinates.identity:
-            root = root @ self._solution.inverse_jacobian
-        return read_only(-root.T @ root)
+        return read_only(self._solution.hessian)
 
     @property
     def cov(self) -> Floats:
@@ -135,8 +132,7 @@ class Fit:
 
     def __repr__(self) -> str:
         solution = self._solution
-        dense = solution.maximum.information is not None
-        table = self.to_frame() if dense else self.params.to_frame()
+        table = self.to_frame() if solution.has_metric else self.params.to_frame()
         size = (
             solution.likelihood.cases if solution.likelihood.terms.by_row else len(solution.labels)
         )
@@ -159,7 +155,7 @@ def solution_of(fit: Any, role: str = "fit") -> Solution:
         )
     store = fit._solution.likelihood.store
     if store.streamed:
-        with store.placement.together():
+        with fit._solution.together():
             store.check_unchanged()
     require_same_function(fit._solution)
     return fit._solution

@@ -9,19 +9,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxinfluence.engine.arrays import Floats, Inputs, Ints, generic_direction, norm
+from jaxinfluence.engine.arrays import Floats, Ints, generic_direction, norm
 from jaxinfluence.engine.fitting.case_weights import weight_column
 from jaxinfluence.engine.fitting.differences import CAUSES
 from jaxinfluence.engine.fitting.groups import group_codes
 from jaxinfluence.engine.fitting.model import Covariance
 from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.inputs import one_of, refuse_cases
-from jaxinfluence.engine.likelihood import Block, Terms, along, over_tiles
-from jaxinfluence.engine.tracing import cross_products, kernel
+from jaxinfluence.engine.likelihood import Block, Edit, mixed_derivatives
+from jaxinfluence.engine.tracing import cross_products
 from jaxinfluence.errors import InputError, listing, warn
 
 _PURPOSE = "A robust covariance"
@@ -31,26 +29,12 @@ _MOST_WORK = 1e12
 _STEP = 1e-3  # of each weight
 
 
-@kernel
-def _scores(terms: Terms, inputs: Inputs, x: jax.Array, basis: jax.Array, *, column: str) -> Any:
-    def of_tile(tile: Inputs) -> Any:
-        ones = jnp.ones_like(tile[column])
-
-        def shares(x: jax.Array) -> Any:
-            return jax.grad(lambda by: terms(x, {**tile, column: tile[column] * by}))(ones), ()
-
-        scores = along(shares, x, basis, max(terms.footprint(tile), ones.size))[0]
-        return None, terms.unless_weightless(scores, tile)
-
-    return over_tiles(of_tile, terms, inputs, len(x))[1]
-
-
 def _sweep(solution: Solution, basis: Floats, work: Callable[[slice, Floats], Any]) -> list[Any]:
     """Apply `work` to each block's cases and their scores along the basis."""
-    terms = solution.likelihood.terms
+    terms, weighting = solution.likelihood.terms, Edit((solution.deleting.column,), "multiply")
 
     def of_block(block: Block) -> Any:
-        scores = _scores(terms, block.inputs, solution.x, basis, column=solution.deleting.column)
+        scores = mixed_derivatives(terms, weighting, block.inputs, solution.x, basis)[:, 0]
         cases = block.cases(solution.deleting.column)
         scores = scores[: cases.stop - cases.start]
         if not np.isfinite(scores).all():
@@ -72,23 +56,23 @@ class Meat:
 def meat(solution: Solution, clusters: Ints | None, basis: Floats | None = None) -> Meat:
     """One pass over the data. It holds a block's scores and a row for each cluster, no more.
 
-    `basis` has moves of one standard error as its columns; by default the whitener's.
+    `basis` has moves of one standard error as its columns; by default `score_basis`.
     """
-    if basis is None and solution.arrow and solution.dense_work > _MOST_WORK:
+    if basis is None and not solution.affords(budget=_MOST_WORK):
         raise InputError(
             f"The whole sandwich of {len(solution.x):,} parameters would take too long. "
             "ji.drop_to_flip, and ji.report with a few parameters in `of`, "
             "give robust standard errors for those alone."
         )
-    basis = solution.information.whitener if basis is None else basis
+    basis = solution.score_basis if basis is None else basis
     if clusters is None:
         parts = _sweep(solution, basis, lambda _, scores: cross_products(scores)[0])
-        matrix = solution.likelihood.store.placement.total(np.sum(parts, axis=0))
+        matrix = solution.likelihood.store.total(np.sum(parts, axis=0))
         return Meat(matrix, float(np.trace(matrix) / len(matrix)) ** 0.5)
     from scipy.sparse import csc_array
 
-    placement, adding = solution.likelihood.store.placement, threading.Lock()
-    sums = np.zeros((placement.group_count(clusters), basis.shape[1]))
+    store, adding = solution.likelihood.store, threading.Lock()
+    sums = np.zeros((store.group_count(clusters), basis.shape[1]))
 
     def add(cases: slice, scores: Floats) -> float:
         present, rows = np.unique(clusters[cases], return_inverse=True)
@@ -97,8 +81,8 @@ def meat(solution: Solution, clusters: Ints | None, basis: Floats | None = None)
             sums[present] += own
         return float(np.vdot(scores, scores))
 
-    squares = placement.total(sum(_sweep(solution, basis, add)))
-    whole = placement.total(sums)
+    squares = store.total(sum(_sweep(solution, basis, add)))
+    whole = store.total(sums)
     return Meat(whole.T @ whole, (squares / basis.shape[1]) ** 0.5)
 
 
@@ -114,7 +98,9 @@ def _few_robust(solution: Solution, clusters: Ints | None, chosen: Ints) -> Floa
     """As `robust_se`, with no p × p matrix. One more direction shows the scores' size."""
     chosen, se = chosen[solution.free[chosen]], np.full(len(solution.x), np.nan)
     moves = [solution.response_to(j) / solution.se[j] for j in chosen.tolist()]
-    other = solution.factors.move(generic_direction(len(se)))
+    other = solution.linearisation.solve_transposed(
+        solution.metric.unwhiten(generic_direction(len(se)))
+    )
     filling = meat(solution, clusters, np.column_stack([*moves, other]))
     ratios = np.sqrt(np.diag(filling.matrix)[:-1])
     se[chosen] = np.where(ratios > _VANISHED * filling.size, ratios * solution.se[chosen], np.nan)
@@ -129,7 +115,7 @@ def standard_errors(
         return solution.se
     if _independent_units(solution, covariance.clusters) < 2:
         return np.full(len(solution.x), np.nan)
-    if needed is not None and solution.arrow and len(needed) <= _FEW:
+    if needed is not None and len(needed) <= _FEW and not solution.affords():
         return _few_robust(solution, covariance.clusters, needed)
     return robust_se(solution, meat(solution, covariance.clusters))
 
@@ -190,14 +176,13 @@ def _independent_units(solution: Solution, clusters: Ints | None) -> int:
     store = solution.likelihood.store
     weights = store.columns[solution.deleting.column]
     if clusters is None:
-        return int(store.placement.total(np.count_nonzero(weights)))
-    return int(np.count_nonzero(store.placement.by_group(clusters, weights)))
+        return int(store.total(np.count_nonzero(weights)))
+    return int(np.count_nonzero(store.by_group(clusters, weights)))
 
 
 def _require_sandwich(solution: Solution, covariance: Covariance) -> None:
     weight_column(solution, _PURPOSE)
-    if not solution.arrow:
-        solution.require_dense()
+    solution.require_metric()
     if _independent_units(solution, covariance.clusters) < 2:
         unit = "case" if covariance.clusters is None else "cluster"
         raise InputError(
@@ -217,14 +202,14 @@ def _require_sandwich(solution: Solution, covariance: Covariance) -> None:
 def _require_true_scores(solution: Solution) -> None:
     """The fit checked derivatives in θ alone, and here the weights pass through the user's code."""
     likelihood, column = solution.likelihood, solution.deleting.column
-    weights, whitener = likelihood.store.columns[column], solution.information.whitener
+    weights, basis = likelihood.store.columns[column], solution.score_basis
     direction = np.random.default_rng(0).uniform(-1, 1, len(weights))
     up, down = (
         likelihood.replace({column: weights * (1 + step * direction)}).gradient(solution.x)[1]
         for step in (_STEP, -_STEP)
     )
-    actual = (up - down) @ whitener / (2 * _STEP)
-    claimed = sum(_sweep(solution, whitener, lambda cases, scores: direction[cases] @ scores))
+    actual = (up - down) @ basis / (2 * _STEP)
+    claimed = sum(_sweep(solution, basis, lambda cases, scores: direction[cases] @ scores))
     if norm(claimed - actual) > _STEP * norm(actual) + 10 * solution.tolerance / _STEP:
         raise InputError(
             "The likelihood's derivative in ω disagrees with finite differences. "

@@ -75,9 +75,7 @@ class CaseData:
         self.solution, self.likelihood = solution, solution.likelihood
         self.omega = self.likelihood.store.columns[OMEGA]
         self.rng = random_stream(0)
-        self.around = Vicinity(
-            self.likelihood, solution.bounds, solution.x, solution.maximum.information
-        )
+        self.around = Vicinity.of(solution)
         self.x = self.around.nearby(self.around.direction(self.rng))
         named: list[tuple[Key, Any]] = [*enumerate(self.likelihood.terms.program.consts)]
         self.arrays = {

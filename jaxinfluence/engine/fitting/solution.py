@@ -8,20 +8,23 @@ import numpy as np
 from jaxinfluence.engine.arrays import EPS, Bools, Floats, Ints, norm
 from jaxinfluence.engine.fitting.problem import Problem
 from jaxinfluence.engine.optimise import (
-    Arrow,
-    Information,
     Linearisation,
     Maximum,
+    Metric,
     Products,
+    Rows,
 )
+from jaxinfluence.engine.tolerances import REFITTED
 from jaxinfluence.errors import InputError, listing
 
-MATRIX_FREE_ABOVE = 2_000  # parameters
-_FACTOR_WORK = 5e11  # about half a minute
+MATRIX_FREE_ABOVE = 2_000  # parameters; beyond, a dense Hessian costs more than conjugate gradients
+_FACTOR_WORK = 5e11  # of `work_along`: about half a minute
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Solution(Problem):
+    """Its only views of the information are `linearisation`, and that one's `metric`."""
+
     maximum: Maximum
 
     @property
@@ -59,60 +62,85 @@ class Solution(Problem):
     def theta(self) -> Floats:
         return self.coordinates.values(self.x[None])[0]
 
-    @property
-    def information(self) -> Information:
-        return self.require_dense()
-
-    def require_dense(self) -> Information:
-        return self.factors.dense
+    @functools.cached_property
+    def linearisation(self) -> Linearisation:
+        return self.maximum.information or Products(self.likelihood, self.x, free=self.free)
 
     @property
-    def arrow(self) -> Arrow | None:
-        return found if isinstance(found := self.maximum.information, Arrow) else None
+    def has_metric(self) -> bool:
+        """Whether it has standard errors, and can be refitted. Only a matrix-free fit has not."""
+        return self.maximum.information is not None
 
-    def work_along(self, count: int) -> float:
-        """Of a pass over the data along so many parameters, and of factorising what that gives."""
-        return float(count) ** 2 * (self.likelihood.cases + 10 * len(self.x))
-
-    @property
-    def dense_work(self) -> float:
-        return self.work_along(len(self.x))
-
-    @property
-    def factors(self) -> Information | Arrow:
-        """The information in the form that the fit found, which may have no p × p matrix."""
-        if self.maximum.information is None:
+    def require_metric(self) -> None:
+        if not self.has_metric:
             raise InputError(
                 f"This needs the p × p information, but the fit of {self.layout.size:,} parameters "
                 "is matrix-free: it gives the estimates, and c_max, l_max and curvature(l) from "
                 'ji.local_influence. method="newton" fits with the dense matrix.'
             )
-        return self.maximum.information
+
+    @property
+    def metric(self) -> Metric:
+        self.require_metric()
+        assert self.linearisation.metric is not None
+        return self.linearisation.metric
+
+    @property
+    def rows(self) -> Rows:
+        """How the user's θ depends on x at the estimate."""
+        return (
+            None if self.coordinates.identity else functools.partial(self.coordinates.rows, self.x)
+        )
+
+    def work_along(self, count: int) -> float:
+        """Operations in a pass over the data along so many directions, and in factorising that."""
+        return float(count) ** 2 * (self.likelihood.cases + 10 * len(self.x))
+
+    def affords(self, count: int | None = None, budget: float = 0.0) -> bool:
+        """Whether a pass along so many directions, by default p, is within the budget, or else
+        costs no more than the fit's own passes did."""
+        count = len(self.x) if count is None else count
+        return count <= self.linearisation.width or self.work_along(count) <= budget
 
     @functools.cached_property
     def tolerance(self) -> float:
-        """The distance, in standard errors, within which a refit has converged."""
-        rounding = 8 * EPS * norm(self.factors.magnitude(self.x))
+        """The distance, in standard errors, within which a refit has converged.
+
+        It is `REFITTED`, and the rounding error of x, and a few times what rounding left of the
+        fit's own Newton step. An expensive fit stops before that is all that is left.
+        """
+        rounding = 8 * EPS * norm(self.metric.magnitude(self.x))
         floor = 0.0 if self.likelihood.expensive else 4 * self.maximum.floor
-        return 1e-10 * self.maximum.unit + rounding + floor
+        return REFITTED * self.maximum.unit + rounding + floor
+
+    @functools.cached_property
+    def score_basis(self) -> Floats:
+        """B = A⁻ᵀRᵀ, (p, p). Adding b to the score moves the estimate by Bᵀb standard errors."""
+        axes = np.eye(len(self.metric.basis))  # which refuses a matrix that is too large
+        return self.linearisation.solve_transposed(self.metric.unwhiten(axes))
 
     @functools.cached_property
     def spread(self) -> Floats:
-        """S, such that the covariance of the user's θ is SSᵀ."""
-        whitener = self.information.whitener
+        """S = ∂θ/∂z, (p, p), for whitened coordinates z. The covariance of the user's θ is SSᵀ."""
+        basis = self.metric.basis
         with np.errstate(all="ignore"):
             if self.coordinates.identity:
-                return whitener
-            return np.where(self.free[:, None], self.coordinates.jacobian(self.x) @ whitener, 0.0)
+                return basis
+            return np.where(self.free[:, None], self.coordinates.jacobian(self.x) @ basis, 0.0)
 
     @functools.cached_property
     def se(self) -> Floats:
-        se = self.arrow.se if self.arrow else [norm(row) for row in self.spread]
+        """Of the user's θ; NaN for a held parameter."""
+        self.require_metric()
+        se = self.linearisation.standard_errors(self.rows)
+        assert se is not None
         return np.where(self.free, se, np.nan)
 
     def response_to(self, position: int) -> Floats:
-        """A⁻¹·∂θⱼ/∂x: a push on the score moves θ̂ⱼ by its product with this."""
-        return self.factors.solve(self.coordinates.rows(self.x, np.array([position]))[0])
+        """A⁻ᵀ·∂θⱼ/∂x. Adding b to the score moves θ̂ⱼ by its product with b."""
+        self.require_metric()
+        gradient = self.coordinates.rows(self.x, np.array([position]))[0]
+        return self.linearisation.solve_transposed(gradient)
 
     @functools.cached_property
     def inverse_jacobian(self) -> Floats:
@@ -120,7 +148,16 @@ class Solution(Problem):
         self.require_representable(np.arange(self.layout.size))
         return inverse(self.coordinates.jacobian(self.x)) * self.free
 
+    @property
+    def hessian(self) -> Floats:
+        """L̈ in the user's θ, (p, p)."""
+        size = len(self.metric.basis)  # which refuses a matrix that is too large
+        axes = np.eye(size) if self.coordinates.identity else self.inverse_jacobian
+        root = self.metric.measure(axes)
+        return -root.T @ root
+
     def require_representable(self, chosen: Ints) -> None:
+        """Refuse parameters whose standard errors overflow or underflow on the user's scale."""
         bad = [i for i in chosen if self.free[i] and not 0 < self.se[i] < np.inf]
         if bad:
             raise InputError(
@@ -128,19 +165,18 @@ class Solution(Problem):
                 "data's own scale. Divide the transformed variable by its mean, and fit again."
             )
 
-    @functools.cached_property
-    def linearisation(self) -> Linearisation:
-        return self.maximum.information or Products(self.likelihood, self.x, free=self.free)
-
     def metric_factor(self, chosen: Ints) -> Floats | None:
+        """As for `Linearisation`, for those of the chosen parameters that are free."""
         chosen = chosen[self.free[chosen]]
-        work = self.work_along(len(chosen))
-        if self.arrow and len(chosen) > MATRIX_FREE_ABOVE and work > _FACTOR_WORK:
+        if len(chosen) > MATRIX_FREE_ABOVE and not self.affords(len(chosen), _FACTOR_WORK):
             return None
-        if self.arrow or self.coordinates.identity or len(chosen) == np.count_nonzero(self.free):
-            return self.linearisation.metric_factor(chosen, None)
-        self.require_representable(chosen)
-        return self.linearisation.metric_factor(chosen, self.coordinates.jacobian(self.x))
+        if self.rows and self.has_metric and len(chosen) < np.count_nonzero(self.free):
+            self.require_representable(chosen)
+        return self.linearisation.metric_factor(chosen, self.rows)
+
+    def solve_holding(self, rhs: Floats, chosen: Ints) -> Floats:
+        """As for `Linearisation`, for those of the chosen parameters that are free."""
+        return self.linearisation.solve_holding(rhs, chosen[self.free[chosen]], self.rows)
 
 
 def inverse(jacobian: Floats) -> Floats:

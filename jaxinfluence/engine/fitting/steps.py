@@ -22,7 +22,7 @@ from jaxinfluence.engine.inputs import (
     why_not_numbers,
     why_unsplit,
 )
-from jaxinfluence.engine.likelihood import Placement, unit_weights
+from jaxinfluence.engine.likelihood import unit_weights
 from jaxinfluence.engine.optimise import Bounds
 from jaxinfluence.engine.tracing import (
     Program,
@@ -129,13 +129,13 @@ def case_labels(labels: Any, dataset: Dataset, n: int, default: pd.Index) -> pd.
 
 
 def case_weights_of(
-    weights: Any, dataset: Dataset, labels: pd.Index, placement: Placement
+    weights: Any, dataset: Dataset, labels: pd.Index, may_all_be_zero: bool = False
 ) -> Floats:
     if weights is None:
         return unit_weights(len(labels))
     column = dataset.per_case(weights, "weights", labels)
     values = as_floats(column, "weights")
-    check_weights(values, labels, may_all_be_zero=placement.shared)
+    check_weights(values, labels, may_all_be_zero=may_all_be_zero)
     return snapshot(values)
 
 

@@ -41,6 +41,7 @@ from jaxinfluence.engine.likelihood import (
     WEIGHT,
     Likelihood,
     LocalRows,
+    Pool,
     Store,
     Terms,
     locate,
@@ -250,14 +251,14 @@ def fit_cases(
         )
         check_program(program, "logpdf")
         dataset = captured(dataset, program.code.reads, stream=True)
-    first = placement.first_row(n)
+    first = Pool(placement, n).own.start
     with placement.together():
         default = pd.RangeIndex(first, first + n) if rows is None else pd.Index(rows)
         index = case_labels(labels, dataset, n, default)
         dataset = indexed(dataset, labels, index)
         refuse_missing(dataset, program.code.reads, index)
         columns = {name: dataset.numbers[name] for name in program.code.reads}
-        columns[WEIGHT] = case_weights_of(weights, dataset, index, placement)
+        columns[WEIGHT] = case_weights_of(weights, dataset, index, may_all_be_zero=placement.shared)
         warn_of_totals(dataset, program.code.reads, index, columns[WEIGHT])
     prior = traced_prior(log_prior, layout)
     dtypes = {name: dataset.dtype(name) for name in program.code.reads}
@@ -269,6 +270,7 @@ def fit_cases(
         labels=index,
         model=Model(dataset),
     )
-    given = check_response(problem, response, support)
-    fitted = _solve_in_range(problem, FitOptions(max_iterations, fixed, boundary, method))
+    with placement.together():
+        given = check_response(problem, response, support)
+        fitted = _solve_in_range(problem, FitOptions(max_iterations, fixed, boundary, method))
     return fitted if response is None else Fit(with_response(fitted._solution, response, given))

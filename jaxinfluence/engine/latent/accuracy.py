@@ -65,9 +65,9 @@ class Errors:
     """
 
     def __init__(self, solution: Solution) -> None:
-        self.solution, information = solution, solution.maximum.information
+        self.solution = solution
         self.dims = marginal_of(solution.likelihood).starts.shape[1]
-        moves: Any = [] if information is None else _STEP * information.dense.whitener.T
+        moves: Any = _STEP * solution.metric.basis.T if solution.has_metric else []
         self._places = [solution.x, *(solution.bounds.move(solution.x, move) for move in moves)]
         self._values = functools.cache(self._evaluate)
 

@@ -71,7 +71,6 @@ from jaxinfluence.engine.likelihood import (
     WEIGHT,
     Likelihood,
     LocalRows,
-    Placement,
     Store,
     Terms,
     block_elements,
@@ -313,7 +312,7 @@ def fit_latent(
     dataset = indexed(dataset, labels, index)
     refuse_missing(dataset, read, index)
     rows = _grouped(dataset, groups, index)
-    of_group = case_weights_of(weights, replace(dataset, rows=rows), rows.groups, Placement())
+    of_group = case_weights_of(weights, replace(dataset, rows=rows), rows.groups)
     of_row = snapshot(of_group[rows.codes] > 0, np.float64)
     warn_of_totals(dataset, read, index, of_row)
     columns = {name: dataset.numbers[name] for name in read}

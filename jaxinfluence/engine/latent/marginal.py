@@ -1,23 +1,26 @@
 """L(θ) = Σ weight · log ∫ Π density(θ, u, row) φ(u) du, as a program."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxinfluence.engine.arrays import Inputs
+from jaxinfluence.engine.arrays import Inputs, Ints
 from jaxinfluence.engine.devices import put
 from jaxinfluence.engine.latent.integrand import LATENT, Integrand, integrands
 from jaxinfluence.engine.latent.mode import following, search, whiten
-from jaxinfluence.engine.latent.packing import Packing
+from jaxinfluence.engine.latent.packing import Packing, by_length, codes_of, side_by_side
 from jaxinfluence.engine.latent.quadrature import Rule, log_sum
 from jaxinfluence.engine.latent.restricted import information, log_volume
-from jaxinfluence.engine.likelihood import ROW_WEIGHT, WEIGHT
+from jaxinfluence.engine.likelihood import ROW_WEIGHT, WEIGHT, Shares, Terms
 from jaxinfluence.engine.tracing import Program
 
 _MODE = "mode"
+_ARRAYS_KEPT = 8  # of the size of all nodes, in a derivative of the gradient
 
 
 def over_chunks(function: Any, packing: Packing) -> Any:
@@ -77,6 +80,48 @@ class Marginal(Program):
         values, shares = over_chunks(of_chunk, self.packing)
         total = jnp.sum(jnp.where(groups < 0, 0.0, inputs[WEIGHT][groups] * values))
         return total if shares is None else total + log_volume(jnp.sum(shares, axis=0))
+
+    @property
+    def is_sum(self) -> bool:
+        """Over the groups. Parameters that are integrated out tie them together."""
+        return not len(self.integrated)
+
+    def shares(self, columns: Inputs, column: str, sets: Ints) -> list[Shares]:
+        """A set's share is this same likelihood, of its own groups alone.
+
+        For a set of rows, it is their groups' likelihood with those rows, less that without them.
+        """
+        codes = codes_of(self.packing)
+        sizes, order = np.bincount(codes), np.argsort(codes, kind="stable")
+        firsts, by_row = np.cumsum(sizes) - sizes, column == ROW_WEIGHT
+        groups = np.where(sets < 0, sets[:, :1], sets)
+        groups = codes[groups] if by_row else groups
+        reads = [name for name in self.row.code.reads if name != LATENT]
+
+        def inputs(length: int, members: Ints) -> Inputs:
+            """Each set's groups are laid side by side, padded with weightless copies of a row."""
+            own, depths = groups[members], np.arange(length)[:, None]
+            rows = order[firsts[own][:, None] + np.minimum(depths, sizes[own][:, None] - 1)]
+            present = np.where(depths < sizes[own][:, None], columns[ROW_WEIGHT][rows], 0.0)
+            repeated = np.tril(own[:, :, None] == own[:, None, :], -1).any(axis=2)
+            weights = np.where(repeated, 0.0, columns[WEIGHT][own])
+            if by_row:
+                deleted = np.any(rows[..., None] == sets[members][:, None, None], axis=-1)
+                rows, weights = np.tile(rows, 2), np.hstack([weights, -weights])
+                present = np.concatenate([present, present * ~deleted], axis=2)
+            rows = rows.reshape(len(members), -1)
+            found = {name: columns[name][rows] for name in reads}
+            return found | {WEIGHT: weights, ROW_WEIGHT: present.reshape(rows.shape)}
+
+        parts = []
+        for length, members in by_length(sizes[groups].max(axis=1)):
+            packing = side_by_side(length, sets.shape[1] * (1 + by_row))
+            program = placed(self.row, packing, self.rule, self.starts, self.integrated)
+            footprint = _ARRAYS_KEPT * program.code.footprint
+            parts.append(
+                Shares(members, Terms(program), functools.partial(inputs, length), footprint)
+            )
+        return parts
 
     def tree_flatten(self) -> Any:
         return (self.row, self.packing, self.rule, self.starts, self.integrated), None

@@ -13,6 +13,7 @@ import numpy as np
 from jaxinfluence.engine.arrays import Ints
 
 _RUN_COST = 4  # of adding one run to its group's sum, in rows
+_MOST_PADDING = 4
 _CHUNKS_FROM = 8  # a loop over fewer is not worth compiling
 
 
@@ -77,3 +78,35 @@ def pack(codes: Ints, chunk_rows: int) -> Packing:
     owners = np.full((count, width), groups.shape[1] - 1, np.int32)
     owners[chunk[group], run] = place[group]
     return Packing(rows, groups, owners)
+
+
+def codes_of(packing: Packing) -> Ints:
+    """Each row's group: what `pack` was given."""
+    rows, groups = np.asarray(packing.rows), np.asarray(packing.groups)
+    if packing.owners is not None:
+        groups = np.take_along_axis(groups, np.asarray(packing.owners), axis=1)
+    codes = np.empty(rows.max() + 1, int)
+    codes[rows[rows >= 0]] = np.broadcast_to(groups[:, None], rows.shape)[rows >= 0]
+    return codes
+
+
+def side_by_side(length: int, count: int) -> Packing:
+    """So many groups of one length, whose rows alternate in the data."""
+    rows = np.arange(length * count, dtype=np.int32).reshape(1, length, count)
+    return Packing(rows, np.arange(count, dtype=np.int32)[None], None)
+
+
+def by_length(sizes: Ints) -> list[tuple[int, Ints]]:
+    """A few lengths, each with the positions of the sizes that are to be padded to it.
+
+    Each length costs a compilation, so a shorter one is used only where padding would multiply the
+    work by more than `_MOST_PADDING`.
+    """
+    parts, left = [], np.arange(len(sizes))
+    while len(left):
+        length = int(sizes[left].max())
+        wasteful = length * len(left) > _MOST_PADDING * sizes.sum()
+        short = wasteful & (_MOST_PADDING * sizes[left] <= length)
+        parts.append((length, left[~short]))
+        left = left[short]
+    return parts

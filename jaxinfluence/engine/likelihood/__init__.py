@@ -11,8 +11,10 @@ from jaxinfluence.engine.likelihood.blocked import (
     Likelihood,
     sum_of_cases,
 )
-from jaxinfluence.engine.likelihood.numbering import Numbering
+from jaxinfluence.engine.likelihood.edits import SCALE, Edit, edited_rows, mixed, mixed_derivatives
 from jaxinfluence.engine.likelihood.placement import LocalRows, Placement, distribute, locate
+from jaxinfluence.engine.likelihood.pool import Pool
+from jaxinfluence.engine.likelihood.shares import Shares, has_shares, share_derivatives, shares_of
 from jaxinfluence.engine.likelihood.store import (
     OMEGA,
     ROW_WEIGHT,
@@ -40,12 +42,15 @@ __all__ = [
     "IN_TURN",
     "OMEGA",
     "ROW_WEIGHT",
+    "SCALE",
     "WEIGHT",
     "Block",
+    "Edit",
     "Likelihood",
     "LocalRows",
-    "Numbering",
     "Placement",
+    "Pool",
+    "Shares",
     "Store",
     "Terms",
     "Whole",
@@ -54,12 +59,18 @@ __all__ = [
     "block_elements",
     "derivatives_of",
     "distribute",
+    "edited_rows",
+    "has_shares",
     "in_batches",
     "locate",
     "many_derivatives",
+    "mixed",
+    "mixed_derivatives",
     "over_tiles",
     "padded_rows",
     "power_of_two_within",
+    "share_derivatives",
+    "shares_of",
     "sum_of_cases",
     "unit_weights",
     "unperturbed",

@@ -15,7 +15,7 @@ from jaxinfluence.engine.arrays import Floats, Inputs, Ints, pad_rows
 from jaxinfluence.engine.devices import put
 from jaxinfluence.engine.likelihood.batches import batch_size, in_batches
 from jaxinfluence.engine.likelihood.placement import Placement
-from jaxinfluence.engine.likelihood.store import WEIGHT, Store, weightless_padding
+from jaxinfluence.engine.likelihood.store import WEIGHT, Store
 from jaxinfluence.engine.likelihood.terms import (
     Terms,
     Whole,
@@ -40,6 +40,12 @@ def _cases(terms: Terms, inputs: Inputs, x: jax.Array) -> jax.Array:
 def _add(parts: list[Any]) -> Any:
     with np.errstate(all="ignore"):
         return functools.reduce(lambda total, part: tuple(map(np.add, total, part)), parts)
+
+
+def _stratified_sample(n: int, count: int) -> Ints:
+    """One position at random from each of `count` equal runs, so that sorted data are covered."""
+    jitter = np.random.default_rng(0).random(count)
+    return ((np.arange(count) + jitter) * (n / count)).astype(int)
 
 
 class Likelihood:
@@ -156,25 +162,6 @@ class Likelihood:
         summed = self.store.placement.total(_add(parts))
         return summed if self.prior is None else _add([summed, sweep(self.prior, {}, {})])
 
-    def subsets(self, xs: Floats, rows: Inputs, total: int, basis: Floats | None = None) -> Any:
-        """As `many`, for the share of the likelihood that each x's own few rows make up."""
-        if self.small and rows[WEIGHT].shape[1] <= FEW_ROWS:
-            rows = {k: weightless_padding(v, FEW_ROWS, k == WEIGHT, 1) for k, v in rows.items()}
-            moves = np.eye(self.size) if basis is None else basis
-            return self._subsets(xs, rows, FEW_ROWS_BATCH, moves)[: 2 if basis is None else 3]
-        return self._subsets(xs, rows, total, basis)
-
-    def _subsets(self, xs: Floats, rows: Inputs, total: int, basis: Floats | None) -> Any:
-        tangents = 1 if basis is None else basis.shape[1]
-        width = max(self.size, self.terms.footprint_of(rows[WEIGHT].shape[1]))
-        size = batch_size(width * tangents, total)
-
-        def work(chosen: slice) -> Any:
-            batch = {name: pad_rows(array[chosen], size) for name, array in rows.items()}
-            return many_derivatives(self.terms, {}, batch, pad_rows(xs[chosen], size), basis)
-
-        return in_batches(work, len(xs), size)
-
     def case_values(self, x: Floats) -> Floats:
         def work(block: Any) -> Floats:
             return _cases(self.terms, block.inputs, x)[: block.stop - block.start]
@@ -189,8 +176,7 @@ class Likelihood:
         count = blocks * store.rows  # whole blocks, so that the same kernels serve
         if count < 20 * self.size:
             return None
-        jitter = np.random.default_rng(0).random(count)
-        columns = store.take(((np.arange(count) + jitter) * (store.n / count)).astype(int))
+        columns = store.take(_stratified_sample(store.n, count))
         columns[WEIGHT] = columns[WEIGHT] * (store.n / count)
         other = copy.copy(self)
         other.store = Store(columns, store.rows, store.placement)
@@ -202,11 +188,10 @@ class Likelihood:
         Also which rows those are; None if they are all of them.
         """
         store, other = self.store, copy.copy(self)
-        if store.rows is None or not (store.count > 1 or store.streamed or store.placement.shared):
+        if store.rows is None or not (store.count > 1 or not store.in_memory):
             return self, None
         count = min(store.rows, store.n)
-        jitter = np.random.default_rng(0).random(count)
-        rows = ((np.arange(count) + jitter) * (store.n / count)).astype(int)
+        rows = _stratified_sample(store.n, count)
         columns = store.take(rows)
         columns[WEIGHT] = columns[WEIGHT] * (self.cases / count)
         other.store = Store(columns, store.rows, Placement(store.placement.devices[:1]))

@@ -7,9 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
-from jaxinfluence.engine.arrays import Floats, Ints
 from jaxinfluence.engine.devices import default_device, own_settings
 from jaxinfluence.errors import InfluenceError, InputError
 from jaxinfluence.typing import Data
@@ -90,26 +88,6 @@ class Placement:
         if not self.shared:
             return value
         return jax.tree.map(lambda leaf: leaf.sum(axis=0), self.gather(value))
-
-    def each(self, items: NDArray[Any]) -> list[NDArray[Any]]:
-        """Every process's items, of which they may have different numbers."""
-        if not self.shared:
-            return [items]
-        counts = self.gather(len(items))
-        padded = np.zeros((max(counts.max(), 1), *items.shape[1:]), items.dtype)
-        padded[: len(items)] = items
-        return [part[:count] for part, count in zip(self.gather(padded), counts, strict=True)]
-
-    def group_count(self, codes: Ints) -> int:
-        return int(self.gather(codes.max()).max()) + 1
-
-    def by_group(self, codes: Ints, values: NDArray[Any]) -> Floats:
-        """The sum of the rows' values in each group, whichever processes hold them."""
-        return self.total(np.bincount(codes, values, self.group_count(codes)))
-
-    def first_row(self, rows: int) -> int:
-        """This process's offset, when processes' rows are numbered in turn."""
-        return int(self.gather(rows)[: jax.process_index()].sum()) if self.shared else 0
 
     @contextlib.contextmanager
     def reporting(self) -> Iterator[None]:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxinfluence.engine import devices
-from jaxinfluence.engine.arrays import Ints
+from jaxinfluence.engine.arrays import Floats, Ints
 from jaxinfluence.engine.devices import is_streamed
 from jaxinfluence.engine.likelihood.placement import Placement
 from jaxinfluence.errors import InputError
@@ -124,6 +124,11 @@ class Store:
         return bool(self._streamed)
 
     @property
+    def in_memory(self) -> bool:
+        """Whether every row can be read here at once."""
+        return not self.streamed and not self.placement.shared
+
+    @property
     def in_one_piece(self) -> bool:
         return self.count == 1
 
@@ -181,6 +186,18 @@ class Store:
             for name in self.columns.keys() - self._streamed.keys() - self._placed.keys():
                 self._placed[name] = self._place(name)
             return devices.parallel_map(run, range(self.count), threads)
+
+    def total(self, own: Any) -> Any:
+        """The sum over all rows, from the sum over those held here. It may be a pytree."""
+        return self.placement.total(own)
+
+    def group_count(self, codes: Ints) -> int:
+        """The number of groups, from each row's group number."""
+        return int(self.placement.gather(codes.max()).max()) + 1
+
+    def by_group(self, codes: Ints, values: NDArray[Any]) -> Floats:
+        """The sum of the rows' values in each group, wherever they are held."""
+        return self.total(np.bincount(codes, values, self.group_count(codes)))
 
     def replace(self, changed: Mapping[str, NDArray[Any]]) -> "Store":
         """A store with some columns changed or added. The rest stay where they are."""

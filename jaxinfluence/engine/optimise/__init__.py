@@ -7,12 +7,13 @@ from jaxinfluence.engine.optimise.active_set import Region
 from jaxinfluence.engine.optimise.arrow import DENSE_LIMIT, Arrow, Levels, reciprocal
 from jaxinfluence.engine.optimise.bounds import Bounds
 from jaxinfluence.engine.optimise.certify import Maximum
+from jaxinfluence.engine.optimise.chord import Local, chord_steps
 from jaxinfluence.engine.optimise.cone import Cone, pairs, parts_of, unit_root
 from jaxinfluence.engine.optimise.failure import Failure, Names, runaway
 from jaxinfluence.engine.optimise.held import ActiveSet, Held, ascend_holding
 from jaxinfluence.engine.optimise.information import Information, iterate_at
 from jaxinfluence.engine.optimise.lbfgs import lbfgs
-from jaxinfluence.engine.optimise.linearisation import Linearisation
+from jaxinfluence.engine.optimise.linearisation import Linearisation, Metric, Rows
 from jaxinfluence.engine.optimise.maximise import UnusableStart, ascend, maximise
 from jaxinfluence.engine.optimise.newton import ITERATIONS
 from jaxinfluence.engine.optimise.newton_cg import Products, newton_cg
@@ -24,7 +25,6 @@ from jaxinfluence.engine.optimise.profiled import (
     are_separate,
     undetermined,
 )
-from jaxinfluence.engine.optimise.quasi_newton import bfgs_update
 
 __all__ = [
     "DENSE_LIMIT",
@@ -39,18 +39,21 @@ __all__ = [
     "Information",
     "Levels",
     "Linearisation",
+    "Local",
     "Maximum",
+    "Metric",
     "Names",
     "Objective",
     "Products",
     "Profiled",
     "Region",
+    "Rows",
     "SafeguardedNewton",
     "UnusableStart",
     "are_separate",
     "ascend",
     "ascend_holding",
-    "bfgs_update",
+    "chord_steps",
     "hessian_along",
     "iterate_at",
     "lbfgs",

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from jaxinfluence.engine.arrays import EPS, Bools, Floats
-from jaxinfluence.engine.optimise.arrow import Levels
+from jaxinfluence.engine.optimise.arrow import Arrow, Levels
 from jaxinfluence.engine.optimise.bounds import Bounds
 from jaxinfluence.engine.optimise.certify import Maximum
 from jaxinfluence.engine.optimise.cone import Cone
@@ -135,7 +135,9 @@ class Region:
         outcome = search(Held(objective, face), inner, x[face.free], face.names(self.names))
         if isinstance(outcome, Failure):
             return outcome if outcome.x is None else replace(outcome, x=face.lift(outcome.x))
-        information = outcome.information and face.padded(outcome.information.dense)
+        information = outcome.information
+        assert not isinstance(information, Arrow)  # any levels were profiled out before this
+        information = information and face.padded(information)
         return replace(outcome, x=face.lift(outcome.x), information=information)
 
     def _border(self, levels: Levels) -> "Region":

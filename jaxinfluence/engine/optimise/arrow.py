@@ -11,15 +11,17 @@ where F = −∂α̂/∂z, and the Schur complement S = R_SᵀR_S is the informa
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxinfluence.engine.arrays import Bools, Floats, Ints
 from jaxinfluence.engine.optimise.information import Information
+from jaxinfluence.engine.optimise.linearisation import Rows
 from jaxinfluence.errors import InputError
 
-DENSE_LIMIT = 10_000  # parameters
+DENSE_LIMIT = 10_000  # parameters; one p × p matrix then takes 0.8 GB
+_ALIKE = 1e-8  # relative spread of slopes that are equal but for the error in finding them
+_NO_OFFSET = 1e-6  # a smaller slope is such an error itself, and marks no intercept
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +68,11 @@ def reciprocal(values: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Arrow:
-    """`Information` in O(pk) numbers. A held level has 0 in `diagonal`, and a row of zeros in F."""
+    """The `Linearisation` and `Metric` of such a likelihood, in O(pk) numbers.
+
+    A held level has 0 in `diagonal`, and a row of zeros in F, which is `slopes`. No method needs
+    `rows`, since `levels` knows how x gives θ.
+    """
 
     levels: Levels
     diagonal: Floats
@@ -76,6 +82,14 @@ class Arrow:
     @functools.cached_property
     def _roots(self) -> tuple[Floats, Floats]:
         return (root := np.sqrt(self.diagonal)), reciprocal(root)
+
+    @property
+    def width(self) -> int:
+        return len(self.levels.border)
+
+    @property
+    def metric(self) -> "Arrow":
+        return self
 
     def whiten(self, gradient: Floats) -> Floats:
         block, border = gradient[self.levels.block], gradient[self.levels.border]
@@ -93,72 +107,79 @@ class Arrow:
         block = _by_row(self._roots[0], move[self.levels.block] + self.slopes @ border)
         return self.levels.join(block, self.border.measure(border))
 
-    def _push(self, whitened: Floats) -> Floats:
-        """Rᵀ·whitened."""
-        block = _by_row(self._roots[0], whitened[self.levels.block])
-        border = self.border.root.T @ whitened[self.levels.border] + self.slopes.T @ block
+    def unwhiten(self, slope: Floats) -> Floats:
+        block = _by_row(self._roots[0], slope[self.levels.block])
+        border = self.border.unwhiten(slope[self.levels.border]) + self.slopes.T @ block
         return self.levels.join(block, border)
 
-    def times(self, move: Floats) -> Floats:
-        """A·move."""
-        return self._push(self.measure(move))
-
-    def solve(self, rhs: Any) -> Any:
+    def solve(self, rhs: Floats) -> Floats:
         return self.move(self.whiten(rhs))
 
     solve_transposed = solve
 
-    def solve_holding(self, rhs: Floats, chosen: Ints) -> Floats:
-        """The Newton step for a gradient, among the moves that leave θ[chosen] as it is."""
+    def solve_holding(self, rhs: Floats, chosen: Ints, rows: Rows = None) -> Floats:
+        """Block elimination of the levels that are not chosen.
+
+        Let B be a whitened basis of the border's moves that keep its chosen entries. A chosen level
+        cannot follow the border, which adds EᵀE to the border's information, with E = √D·F·B.
+        """
         levels, (held, kept) = self.levels, self.levels.mask(chosen)
-        basis = self.border.whitener[:, self.border.root.any(axis=1)]
-        rows = levels.in_users(basis)[kept & self.border.root.any(axis=1)]
-        basis = basis @ np.linalg.qr(rows.T, "complete")[0][:, len(rows) :]
-        strain = _by_row(self._roots[0] * held, self.slopes @ basis)
+        basis = self.border.whitener[:, self.border.moving]
+        constraints = levels.in_users(basis)[kept & self.border.moving]
+        basis = basis @ np.linalg.qr(constraints.T, "complete")[0][:, len(constraints) :]
+        extra = _by_row(self._roots[0] * held, self.slopes @ basis)
         block = _by_row(1.0 * ~held, rhs[levels.block])
-        pull = basis.T @ (rhs[levels.border] - self.slopes.T @ block)
-        border = basis @ np.linalg.solve(np.eye(len(pull)) + strain.T @ strain, pull)
+        reduced = basis.T @ (rhs[levels.border] - self.slopes.T @ block)
+        border = basis @ np.linalg.solve(np.eye(len(reduced)) + extra.T @ extra, reduced)
         return levels.join(
             _by_row(self._roots[1] ** 2, block) - _by_row(1.0 * ~held, self.slopes @ border), border
         )
 
-    def metric_factor(self, chosen: Ints, jacobian: Floats | None) -> Floats:
-        """`jacobian` is not needed: the levels know how x gives θ."""
-        if len(chosen) == np.count_nonzero(self.diagonal) + self.border.root.any(axis=1).sum():
-            return self.dense.metric_factor(chosen, None)
+    def displacement_form(self, rhs: Floats, chosen: Ints, rows: Rows) -> Floats:
+        return self.solve(rhs) - self.solve_holding(rhs, chosen)
+
+    def metric_factor(self, chosen: Ints, rows: Rows) -> Floats:
+        """QᵀR, as for `Information`."""
+        if len(chosen) == np.count_nonzero(self.diagonal) + np.count_nonzero(self.border.moving):
+            self._require_small()
+            return self.measure(np.eye(self.levels.size))[np.sort(chosen)]
         levels = self.levels
-        rows = np.equal.outer(np.arange(levels.size), chosen).astype(float)
+        gradients = np.equal.outer(np.arange(levels.size), chosen).astype(float)
         if levels.matrix is not None:
-            rows[levels.border] = levels.matrix.T @ rows[levels.border]
-        spread = self.whiten(rows)
-        return self._push(np.linalg.qr(spread / np.abs(spread).max(axis=0))[0]).T
+            gradients[levels.border] = levels.matrix.T @ gradients[levels.border]
+        slopes = self.whiten(gradients)
+        return self.unwhiten(np.linalg.qr(slopes / np.abs(slopes).max(axis=0))[0]).T
 
     @property
     def lengths(self) -> Floats:
         through = self.diagonal @ self.slopes**2
         return self.levels.join(self._roots[0], np.sqrt(self.border.lengths**2 + through))
 
-    @property
-    def intercepts(self) -> Bools:
-        """Which of the border all free levels offset alike, as they do a reference level."""
+    def structural(self, chosen: Ints) -> Ints:
+        """The border, less any intercept: an entry whose move all free levels offset alike."""
         slopes = self.slopes[self.diagonal > 0]
-        return np.asarray(np.ptp(slopes, axis=0) < 1e-8 * (np.abs(slopes[0]) - 1e-6))
+        intercepts = np.ptp(slopes, axis=0) < _ALIKE * (np.abs(slopes[0]) - _NO_OFFSET)
+        return np.intersect1d(chosen, self.levels.border[~intercepts])
 
     def magnitude(self, x: Floats) -> Floats:
         levels, border = self.levels, np.abs(x[self.levels.border])
         block = self._roots[0] * (np.abs(x[levels.block]) + np.abs(self.slopes) @ border)
         return levels.join(block, self.border.magnitude(border))
 
-    @property
-    def se(self) -> Floats:
-        """Of the user's θ."""
-        whitener = self.border.whitener
-        block = np.hypot(self._roots[1], np.hypot.reduce(self.slopes @ whitener, 1, initial=0))
-        border = np.hypot.reduce(self.levels.in_users(whitener), 1, initial=0)
-        return self.levels.join(block, border)
+    def _errors(self, border: Floats) -> Floats:
+        """A level's variance is 1/D and the part that it takes from the border, FS⁻¹Fᵀ."""
+        inherited = np.hypot.reduce(self.slopes @ self.border.whitener, 1, initial=0)
+        own = np.hypot.reduce(border, 1, initial=0)
+        return self.levels.join(np.hypot(self._roots[1], inherited), own)
 
-    @functools.cached_property
-    def dense(self) -> Information:
+    @property
+    def spreads(self) -> Floats:
+        return self._errors(self.border.whitener)
+
+    def standard_errors(self, rows: Rows) -> Floats:
+        return self._errors(self.levels.in_users(self.border.whitener))
+
+    def _require_small(self) -> None:
         if (size := self.levels.size) > DENSE_LIMIT:
             raise InputError(
                 f"This needs a p × p matrix, and the fit's {size:,} parameters pass the limit of "
@@ -166,7 +187,8 @@ class Arrow:
                 "ji.local_influence, ji.deletion, ji.drop_to_flip and ji.report for the "
                 "parameters that you name in `of`."
             )
-        return Information(self.measure(np.eye(size)), self.move(np.eye(size)))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "dense"}
+    @functools.cached_property
+    def basis(self) -> Floats:
+        self._require_small()
+        return self.move(np.eye(self.levels.size))

@@ -14,10 +14,10 @@ import numpy as np
 from jaxinfluence.engine.arrays import EPS, Floats, generic_direction, norm
 from jaxinfluence.engine.optimise.arrow import Arrow
 from jaxinfluence.engine.optimise.bounds import Bounds
+from jaxinfluence.engine.optimise.chord import Approach
 from jaxinfluence.engine.optimise.information import Information, Iterate, iterate_at
 from jaxinfluence.engine.optimise.newton import Trajectory
 from jaxinfluence.engine.optimise.objective import Objective
-from jaxinfluence.engine.optimise.quasi_newton import Approach
 
 STEADY = 0.1  # a likelihood that flattens out changes its information by half or more
 _FIRST_REACH = 1e-6  # standard errors
@@ -41,8 +41,8 @@ def newton_step(point: Iterate | None) -> NewtonStep | None:
     information = None if point is None else point.factorise()
     if point is None or information is None:
         return None
-    slope = information.whitener.T @ point.gradient
-    return NewtonStep(point, information, information.whitener @ slope, norm(slope))
+    slope = information.whiten(point.gradient)
+    return NewtonStep(point, information, information.move(slope), norm(slope))
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Neighbourhood:
         approach, information = self.approach, self.centre.information
         if approach is None or not information.drift(approach.preconditioner) < STEADY:
             return np.inf
-        reach = norm(information.root @ (approach.x - self.centre.point.x)) / self.unit
+        reach = norm(information.measure(approach.x - self.centre.point.x)) / self.unit
         telling = _FIRST_REACH / 10 < reach < 100 * _FIRST_REACH
         return self._slope_error(approach.x, approach.gradient) if telling else np.inf
 
@@ -102,7 +102,7 @@ class Neighbourhood:
         """Where a fit is so nearly perfect that one float is a visible share of a standard error,
         only long reaches show anything. The result is that share, if the value obeys there."""
         point, information = self.centre.point, self.centre.information
-        grain = EPS * norm(np.abs(information.root) @ np.abs(point.x))
+        grain = EPS * norm(information.magnitude(point.x))
         if not 1e-4 < grain < STEADY:
             return np.inf
         for column, reach in itertools.product(information.whitener.T, (-1.0, -0.7, 0.7, 1.0)):
@@ -115,7 +115,7 @@ class Neighbourhood:
         x = self.centre.point.x
         direction = generic_direction(len(x))
         ulps = 16 * EPS * np.abs(x) * direction * len(x) ** 0.5
-        offset = self.centre.information.whitener @ direction * (reach * self.unit) + ulps
+        offset = self.centre.information.move(direction) * (reach * self.unit) + ulps
         # On a plateau, an offset that undid the step would compare the centre with itself.
         comparable = self.centre.distance > reach * self.unit / 100
         if comparable and self.centre.point.gradient @ offset < 0:
@@ -125,8 +125,8 @@ class Neighbourhood:
     def _slope_error(self, x: Floats, gradient: Floats) -> float:
         """How far the fall in the slope is from what the information predicts."""
         point, information = self.centre.point, self.centre.information
-        moved = information.root @ (x - point.x)
-        fall = information.whitener.T @ (point.gradient - gradient)
+        moved = information.measure(x - point.x)
+        fall = information.whiten(point.gradient - gradient)
         return norm(fall - moved) / norm(moved) * len(x) ** 0.5 if moved.any() else np.inf
 
     def _errors(self, x: Floats) -> tuple[float, float, float]:
@@ -134,7 +134,7 @@ class Neighbourhood:
         if (nearby := newton_step(iterate_at(self.objective, x))) is None:
             return np.inf, np.inf, np.inf
         point, information = self.centre.point, self.centre.information
-        expected = norm(information.root @ (x - point.x)) ** 2 / 2
+        expected = norm(information.measure(x - point.x)) ** 2 / 2
         fall = point.value + point.gradient @ (x - point.x) - nearby.point.value
         excess = max(abs(float(fall) - expected) - 16 * EPS * abs(point.value), 0.0)
         slope_error = self._slope_error(x, nearby.point.gradient)
@@ -194,7 +194,7 @@ def polish(objective: Objective, bounds: Bounds, record: Trajectory) -> Maximum 
     first = newton_step(record.last)
     if first is None or (record.exhausted and first.distance > _NEAR):
         return None
-    size = norm(first.information.root @ first.point.x)
+    size = norm(first.information.measure(first.point.x))
     unit = min(1.0, size + abs(first.point.value) ** 0.5 + record.gain**0.5) or 1.0
     settle = functools.partial(_settle, objective, bounds, first, size, record.approach)
     # θ̂ and L may also be tiny because both have their origin at the maximum.
@@ -230,7 +230,7 @@ def _settle(
     if best.distance > max(_NEAR * unit, 100 * EPS * size) or not bounds.contain(x):
         return None
     # Where L is symmetric about a bound, the bound itself has no slope, and would pass.
-    gaps = np.abs(x - bounds.nearest(x)) / np.linalg.norm(best.information.whitener, axis=1)
+    gaps = np.abs(x - bounds.nearest(x)) / best.information.spreads
     if np.min(gaps) < _ON_BOUND * unit:
         return None
     drift = Neighbourhood(objective, bounds, best, unit, approach).drift()

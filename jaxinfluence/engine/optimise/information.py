@@ -1,12 +1,12 @@
 """The observed information A = −L̈, factorised once."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxinfluence.engine.arrays import Floats, Ints
+from jaxinfluence.engine.arrays import Bools, Floats, Ints, norm
+from jaxinfluence.engine.optimise.linearisation import Rows
 from jaxinfluence.engine.optimise.objective import Objective
 
 _WELL_CONDITIONED = 1e-6  # smallest scaled eigenvalue that needs no second look
@@ -17,7 +17,7 @@ _SINGULAR = 1e12  # of the scaled root; a duplicated column gives about 1e16
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Information:
-    """A = RᵀR, and W = R⁻¹. In the coordinates z = Rx a unit is one standard error.
+    """The dense `Linearisation`, and its own `Metric`: A = M = RᵀR, with W = R⁻¹.
 
     A held parameter has a row of zeros in R, and a column of zeros in W.
     """
@@ -26,41 +26,79 @@ class Information:
     whitener: Floats
 
     @property
-    def dense(self) -> "Information":
+    def width(self) -> int:
+        return len(self.root)
+
+    @property
+    def metric(self) -> "Information":
         return self
 
     @property
+    def basis(self) -> Floats:
+        return self.whitener
+
+    @property
+    def moving(self) -> Bools:
+        """Which parameters are not held."""
+        return np.asarray(self.root.any(axis=1))
+
+    @property
     def lengths(self) -> Floats:
-        """The root of each diagonal entry of A."""
         return np.linalg.norm(self.root, axis=0)
 
+    @property
+    def spreads(self) -> Floats:
+        return np.linalg.norm(self.whitener, axis=1)
+
     def whiten(self, gradient: Floats) -> Floats:
-        """Wᵀ·gradient."""
         return self.whitener.T @ gradient
 
+    def unwhiten(self, slope: Floats) -> Floats:
+        return self.root.T @ slope
+
     def move(self, whitened: Floats) -> Floats:
-        """W·whitened."""
         return self.whitener @ whitened
 
     def measure(self, move: Floats) -> Floats:
-        """R·move."""
         return self.root @ move
 
     def magnitude(self, x: Floats) -> Floats:
-        """|R|·|x|, which sets the rounding in whitened coordinates."""
         return np.abs(self.root) @ np.abs(x)
 
-    def solve(self, rhs: Any) -> Any:
-        return self.whitener @ (self.whitener.T @ rhs)
+    def structural(self, chosen: Ints) -> Ints:
+        return chosen
+
+    def solve(self, rhs: Floats) -> Floats:
+        return self.move(self.whiten(rhs))
 
     solve_transposed = solve
 
-    def metric_factor(self, chosen: Ints, jacobian: Floats | None) -> Floats:
-        moving = self.root.any(axis=1)
-        if len(chosen) == np.count_nonzero(moving):
-            return self.root[moving]
-        spread = self.whitener[chosen] if jacobian is None else jacobian[chosen] @ self.whitener
-        return np.linalg.qr((spread / np.abs(spread).max(axis=1, keepdims=True)).T)[0].T @ self.root
+    def _slopes(self, chosen: Ints, rows: Rows) -> Floats:
+        """∂θ[chosen]/∂z, (k, p)."""
+        return self.whitener[chosen] if rows is None else rows(chosen) @ self.whitener
+
+    def _span(self, chosen: Ints, rows: Rows) -> Floats:
+        """Q, (p, k): an orthonormal basis of the whitened directions in which θ[chosen] changes."""
+        slopes = self._slopes(chosen, rows)
+        return np.linalg.qr((slopes / np.abs(slopes).max(axis=1, keepdims=True)).T)[0]
+
+    def solve_holding(self, rhs: Floats, chosen: Ints, rows: Rows) -> Floats:
+        """W(I − QQᵀ)Wᵀ·rhs."""
+        span, slope = self._span(chosen, rows), self.whiten(rhs)
+        return self.move(slope - span @ (span.T @ slope))
+
+    def displacement_form(self, rhs: Floats, chosen: Ints, rows: Rows) -> Floats:
+        return self.solve(rhs) - self.solve_holding(rhs, chosen, rows)
+
+    def metric_factor(self, chosen: Ints, rows: Rows) -> Floats:
+        """QᵀR."""
+        if len(chosen) == np.count_nonzero(self.moving):
+            return self.root[self.moving]
+        return self._span(chosen, rows).T @ self.root
+
+    def standard_errors(self, rows: Rows) -> Floats:
+        with np.errstate(all="ignore"):  # θ may overflow on the data's own scale
+            return np.array([norm(row) for row in self._slopes(np.arange(self.width), rows)])
 
     def drift(self, other: "Information") -> float:
         """The largest relative change, in any direction, from this information to another."""

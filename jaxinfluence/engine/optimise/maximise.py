@@ -8,12 +8,12 @@ import numpy as np
 from jaxinfluence.engine.arrays import Floats, generic_direction
 from jaxinfluence.engine.optimise.bounds import Bounds
 from jaxinfluence.engine.optimise.certify import STEADY, Maximum, NewtonStep, newton_step, polish
+from jaxinfluence.engine.optimise.chord import Approach, approach
 from jaxinfluence.engine.optimise.failure import Failure, Names, diagnose
 from jaxinfluence.engine.optimise.held import ascend_holding
 from jaxinfluence.engine.optimise.information import Iterate, iterate_at, scaled_spectrum
 from jaxinfluence.engine.optimise.newton import ITERATIONS, Trajectory, trust_region
 from jaxinfluence.engine.optimise.objective import Objective
-from jaxinfluence.engine.optimise.quasi_newton import Approach, bfgs_ascent
 
 _SAMPLE_ITERATIONS = 40
 _SMALL = 100  # parameters
@@ -52,9 +52,9 @@ def _warm_start(objective: Objective, bounds: Bounds, x: Floats) -> tuple[Floats
     if (near := _fit_sample(objective, bounds, x, 1.0)) is None:
         return x, None
     start = bounds.move(near.point.x, near.step)
-    reached, approach = bfgs_ascent(objective, bounds, start, near.information)
+    reached, last = approach(objective, bounds, start, near.information)
     # A sample can miss or separate a rare level; the full data then refuse its estimate.
-    return (reached if approach else x), approach
+    return (reached if last else x), last
 
 
 def _first_iterate(objective: Objective, bounds: Bounds, x: Floats) -> Iterate:
@@ -78,9 +78,9 @@ def ascend(
     """One attempt from one start. `warm` says that the start is already close."""
     with np.errstate(all="ignore"):
         direct = warm or iterations < _SAMPLE_ITERATIONS
-        x, approach = (x, None) if direct else _warm_start(objective, bounds, x)
+        x, last = (x, None) if direct else _warm_start(objective, bounds, x)
         record = trust_region(objective, bounds, _first_iterate(objective, bounds, x), iterations)
-        record.approach = record.approach or approach
+        record.approach = record.approach or last
         return polish(objective, bounds, record), record
 
 

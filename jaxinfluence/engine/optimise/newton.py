@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxinfluence.engine.arrays import EPS, Floats, norm
 from jaxinfluence.engine.optimise.bounds import Bounds
+from jaxinfluence.engine.optimise.chord import Approach, approach
 from jaxinfluence.engine.optimise.information import (
     Information,
     Iterate,
@@ -13,7 +14,6 @@ from jaxinfluence.engine.optimise.information import (
     scaled_spectrum,
 )
 from jaxinfluence.engine.optimise.objective import Objective
-from jaxinfluence.engine.optimise.quasi_newton import Approach, bfgs_ascent
 
 ITERATIONS = 1000
 _FLAT = 1e-14  # scaled eigenvalues below this are rounding
@@ -105,7 +105,7 @@ class _Quadratic:
         """A step within the radius, and the gain that it promises."""
         if self.newton is not None and norm(self.scale * self.newton) <= radius:
             assert self.factors is not None
-            return self.newton, norm(self.factors.whitener.T @ self.point.gradient) ** 2 / 2
+            return self.newton, norm(self.factors.whiten(self.point.gradient)) ** 2 / 2
         if self._spectrum is None:
             scaled = np.clip(self.matrix / self.scale / self.scale[:, None], -_FAR, _FAR)
             self._spectrum = np.linalg.eigh(scaled)
@@ -150,7 +150,7 @@ def trust_region(
         if step is model.newton and promised < enough:
             return record
         if may_use_bfgs and model.factors is not None and step is model.newton:
-            x, record.approach = bfgs_ascent(
+            x, record.approach = approach(
                 objective, bounds, point.x, model.factors, (point.value, point.gradient)
             )
             may_use_bfgs = record.approach is not None

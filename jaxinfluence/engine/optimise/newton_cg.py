@@ -13,6 +13,7 @@ from jaxinfluence.engine.optimise.bounds import Bounds
 from jaxinfluence.engine.optimise.certify import Maximum
 from jaxinfluence.engine.optimise.failure import Failure, Names, capped, on_boundary, runaway
 from jaxinfluence.engine.optimise.lbfgs import lbfgs
+from jaxinfluence.engine.optimise.linearisation import Rows
 from jaxinfluence.engine.optimise.looping import iterate, summed
 from jaxinfluence.engine.optimise.maximise import UnusableStart
 from jaxinfluence.engine.optimise.objective import Objective
@@ -72,7 +73,9 @@ def _conjugate_step(old: _Conjugate, shares: list[Any]) -> _Conjugate:
 
 
 class Products:
-    """A = −L̈(x) as an operator, with a diagonal scale that preconditions it."""
+    """The matrix-free `Linearisation`: A = −L̈(x) as an operator, with a diagonal preconditioner."""
+
+    width, metric = 1, None
 
     def __init__(
         self,
@@ -135,15 +138,25 @@ class Products:
 
     solve_transposed = solve
 
-    def solve_holding(self, rhs: Floats, chosen: Ints) -> Floats:
-        """The Newton step for a gradient, among the moves that leave x[chosen] as it is."""
+    def structural(self, chosen: Ints) -> Ints:
+        return chosen
+
+    def solve_holding(self, rhs: Floats, chosen: Ints, rows: Rows) -> Floats:
+        """It holds x[chosen], and so takes θ[chosen] to depend on those entries alone."""
         return self.solve(rhs, ~np.isin(np.arange(len(self.x)), chosen))
 
-    def metric_factor(self, chosen: Ints, jacobian: Floats | None) -> Floats | None:
+    def displacement_form(self, rhs: Floats, chosen: Ints, rows: Rows) -> Floats:
+        return self.solve(rhs) - self.solve_holding(rhs, chosen, rows)
+
+    def metric_factor(self, chosen: Ints, rows: Rows) -> Floats | None:
+        """L⁻¹J, where J = ∂θ[chosen]/∂x, and LLᵀ = JA⁻¹Jᵀ is the covariance of θ[chosen]."""
         if len(chosen) > min(_FACTORED, int(self.free.sum()) - 1):
             return None
-        rows = np.equal.outer(chosen, range(len(self.x))) if jacobian is None else jacobian[chosen]
-        return np.linalg.solve(np.linalg.cholesky(rows @ self.solve(1.0 * rows.T)), rows)
+        slopes = 1.0 * np.equal.outer(chosen, range(len(self.x))) if rows is None else rows(chosen)
+        return np.linalg.solve(np.linalg.cholesky(slopes @ self.solve(slopes.T)), slopes)
+
+    def standard_errors(self, rows: Rows) -> None:
+        return None
 
 
 def _line_search(

@@ -214,7 +214,7 @@ def maximise_profiled(
         return failure
     border, slopes = outcome.information, section.slopes
     assert isinstance(border, Information)
-    if not border.root.any(axis=1).all():  # held parameters follow the free ones
-        slopes = slopes @ border.whitener @ border.root
+    if not border.moving.all():  # held parameters follow the free ones
+        slopes = border.unwhiten(border.whiten(slopes.T)).T
     arrow = Arrow(levels, section.diagonal, slopes, border)
     return replace(outcome, x=section.x, value=section.value, information=arrow)

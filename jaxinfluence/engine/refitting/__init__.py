@@ -1,24 +1,26 @@
 """Maxima at other ω: without some cases, along a line, or for simulated data.
 
-A `Batch` of nearby maxima is found by shared quasi-Newton steps. Any member that misbehaves gets
-the full optimiser, and one with no maximum gives a `Failure`. Many deletions from a sum over rows
-go first to an `Expansion`, which needs no pass over the data for each.
+Start with `planner`, through which every refit goes.
+
+    planner    sends each refit down three tiers: a polynomial, chord steps, the full search
+    batch      the last two tiers, for `variants` of the likelihood, `profiles` and `simulation`
+    expansion  the first tier: `taylor` makes the `polynomial`, `remainder` bounds its error,
+               and `settling` maximises it less each deleted share
+    removal    what deleting a case means for a fit; `measures` makes a deletion's results
+    level_*    the deleted shares and the measures of a fit with a large factor
+    subsets    rough maxima that only rank subsets, for the forward search
 """
 
-from jaxinfluence.engine.refitting.batch import (
-    InitialDerivatives,
-    Refits,
-    refit,
-    refit_at,
-    warn_of_failures,
-)
 from jaxinfluence.engine.refitting.displacement import displacement, quadratic_displacement
-from jaxinfluence.engine.refitting.level_measures import MOST_ESTIMATES, delete_singly, require_room
+from jaxinfluence.engine.refitting.limits import MOST_ESTIMATES
+from jaxinfluence.engine.refitting.measures import measure_deletions
+from jaxinfluence.engine.refitting.outcomes import Refits, Tier, warn_of_failures
+from jaxinfluence.engine.refitting.planner import refit, refit_at
 from jaxinfluence.engine.refitting.removal import Removal, Sets
 from jaxinfluence.engine.refitting.simulation import (
     Draw,
+    Simulations,
     model_draws,
-    quick_maximum,
     reading,
     simulated_fits,
     simulator,
@@ -30,22 +32,21 @@ from jaxinfluence.engine.refitting.variants import Variants
 __all__ = [
     "MOST_ESTIMATES",
     "Draw",
-    "InitialDerivatives",
     "Refits",
     "Removal",
     "Rough",
     "Sets",
+    "Simulations",
     "Subsets",
+    "Tier",
     "Variants",
-    "delete_singly",
     "displacement",
+    "measure_deletions",
     "model_draws",
     "quadratic_displacement",
-    "quick_maximum",
     "reading",
     "refit",
     "refit_at",
-    "require_room",
     "simulated_fits",
     "simulator",
     "user_draws",

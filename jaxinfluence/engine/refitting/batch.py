@@ -1,113 +1,47 @@
-"""Many nearby maximisations: chord steps in batches, and full Newton for those that need it."""
+"""A batch of objectives near one fit, and the two tiers that refit them on the data themselves."""
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from collections.abc import Iterable
 
-import chex
 import numpy as np
 
-from jaxinfluence.engine.arrays import EPS, Bools, Floats, Ints
+from jaxinfluence.engine.arrays import Bools, Floats, Ints
 from jaxinfluence.engine.fitting import Solution
-from jaxinfluence.engine.inputs import show_all
 from jaxinfluence.engine.likelihood import Likelihood, power_of_two_within
 from jaxinfluence.engine.optimise import (
     Bounds,
     Failure,
-    Information,
+    Local,
     Maximum,
     Objective,
     Region,
     UnusableStart,
-    bfgs_update,
+    chord_steps,
     maximise,
 )
-from jaxinfluence.engine.progress import progress
-from jaxinfluence.errors import warn
+from jaxinfluence.engine.refitting.outcomes import Refits, Tier
+from jaxinfluence.engine.tolerances import CLEAR_OF_BOUND, FAR_REFIT
 
 FEW = 16  # so few refits are not worth compiling a batched kernel for
-_STEPS = 30
-_MARGIN = 1e-5  # standard errors
-_WEAKEST = 0.02  # the least share of the information, in any direction, for chord steps
-_CHUNK_ELEMENTS = 2**22
-_CHUNK_WORK = 2**27  # about a second, so that progress shows and Ctrl-C is heard
+CHUNK_WORK = 2**27  # rows visited; about a second, so that progress shows and Ctrl-C is heard
+_CHUNK_ELEMENTS = 2**22  # that a chunk's members hold on the host
+_LEAST_CHUNK = 64  # members; fewer would waste a batched kernel
 
 
-@dataclass(frozen=True)
-class InitialDerivatives:
-    """Members' values and gradients at their starts, and their whitened information if known."""
-
-    values: Floats
-    gradients: Floats
-    information: Floats | None = None
+def clear_of_bounds(solution: Solution) -> Bounds:
+    """The box in which a refit with no certificate must end. A held parameter has no margin."""
+    margin = CLEAR_OF_BOUND * solution.metric.spreads
+    return Bounds(solution.bounds.low + margin, solution.bounds.high - margin)
 
 
-@dataclass(frozen=True)
-class ChordSettings:
-    """What the members of a batch share."""
-
-    preconditioner: Information
-    region: Region
-    tolerance: float
-    cases: int
-    reach: float = 1.0
-    """Standard errors that chord steps may travel. Further, the preconditioner says little."""
-    inwards: Floats | None = None
-    """A small step inside any bounds that hold the fit, where L must still be falling."""
-
-
-class Batch(Protocol):
-    """Numbered objectives that are each close to one fitted likelihood."""
-
-    count: int
-    batched: bool
-
-    @property
-    def settings(self) -> ChordSettings: ...
-
-    def starts(self, members: Ints) -> Floats: ...
-
-    def initial(self, members: Ints) -> InitialDerivatives: ...
-
-    def gradients(self, members: Ints, xs: Floats) -> tuple[Floats, Floats]: ...
-
-    def member(self, index: int) -> tuple[Objective, Iterable[Floats]]:
-        """One member alone, and the starts to try in turn."""
-
-    def region(self, index: int) -> Region:
-        """Where that member's maximum may lie."""
-
-
-@dataclass
-class Refits:
-    """Maxima and their values, NaN where a refit failed."""
-
-    xs: Floats
-    values: Floats
-    failures: list[Failure] = field(default_factory=list)
-
-    @property
-    def converged(self) -> Bools:
-        return ~np.isnan(self.values)
-
-
-def warn_of_failures(
-    failed: Any, total: int, failures: Sequence[Failure], what: str = "refits"
-) -> None:
-    if len(failed):
-        first = f" The first: {failures[0]}" if failures else ""
-        warn(f"{len(failed):,} of {total:,} {what} did not converge: {show_all(failed)}.{first}")
-
-
-def _from_any_start(
+def search_from(
     objective: Objective, region: Region, starts: Iterable[Floats]
 ) -> Maximum | Failure:
-    """The maximum from the first start that reaches one, or else the first failure."""
+    """The certified maximum from the first start that reaches one, or else the first failure."""
     first, search = None, functools.partial(maximise, warm=True)
     for start in starts:
-        with contextlib.suppress(UnusableStart), np.errstate(all="ignore"):
+        with contextlib.suppress(UnusableStart):
             if isinstance(outcome := region.maximise(search, objective, start, hold=True), Maximum):
                 return outcome
             first = first or outcome
@@ -116,140 +50,139 @@ def _from_any_start(
     return first or Failure("stalled", (), None, "The perturbed likelihood is not finite.")
 
 
-def refit_at(
-    solution: Solution, likelihood: Likelihood, near: Floats | None = None
-) -> Solution | Failure:
-    """The fit of a changed likelihood, sought from `near`: by default the estimate."""
-    starts = solution.starts(likelihood, solution.x if near is None else near)
-    outcome = _from_any_start(likelihood, solution.region, starts)
-    if isinstance(outcome, Failure):
-        return outcome
-    return replace(solution, likelihood=likelihood, maximum=outcome)
+class Batch:
+    """Numbered objectives, each close to the fit's likelihood.
 
+    A subclass gives `search`. To take chord steps it also gives `gradients`, and sets `can_step`.
+    Those steps are in whitened coordinates z, (members, p), which `points` turns into x. They keep
+    to the fit's own active set.
 
-def _inverses(initial: InitialDerivatives) -> tuple[Floats, Bools]:
-    """Inverse informations, and which are firm enough to step by."""
-    count, size = initial.gradients.shape
-    identity = np.eye(size)
-    usable = np.isfinite(initial.values) & np.isfinite(initial.gradients).all(axis=1)
-    if initial.information is None:
-        return np.tile(identity, (count, 1, 1)), usable
-    distance = np.linalg.norm(initial.information - identity, axis=(1, 2))
-    usable &= np.isfinite(distance)
-    doubtful = np.flatnonzero(usable & (distance > 1 - _WEAKEST))
-    usable[doubtful] = np.linalg.eigvalsh(initial.information[doubtful])[:, 0] > _WEAKEST
-    return np.linalg.inv(np.where(usable[:, None, None], initial.information, identity)), usable
-
-
-def clear_of_bounds(bounds: Bounds, whitener: Floats) -> Bounds:
-    """A bound can have no slope by symmetry, so only the full optimiser may come close to one."""
-    margin = _MARGIN * np.linalg.norm(whitener, axis=1)
-    return Bounds(bounds.low + margin, bounds.high - margin)
-
-
-def _chord_steps(batch: Batch, members: Ints, one_step: bool) -> tuple[Floats, Floats]:
-    """Quasi-Newton ascent of every member at once. Any that misbehaves keeps a NaN value."""
-    settings = batch.settings
-    whitener = settings.preconditioner.whitener
-    clear = clear_of_bounds(settings.region.bounds, whitener)
-    initial = batch.initial(members)
-    chex.assert_shape(initial.gradients, (len(members), len(whitener)))
-    inverses, usable = _inverses(initial)
-    found, best = np.array(batch.starts(members)), np.full(len(members), np.nan)
-    active = np.flatnonzero(usable)
-    xs, values, inverses = found[active], initial.values[active], inverses[active]
-    slopes = initial.gradients[active] @ whitener
-    travelled, last_lengths = np.zeros_like(xs), np.zeros(len(xs))
-    for _ in range(_STEPS):
-        steps = (inverses @ slopes[:, :, None])[:, :, 0]
-        lengths = np.linalg.norm(steps, axis=1)
-        xs, travelled = xs + steps @ whitener.T, travelled + steps
-        going = clear.contain(xs)
-        going &= one_step | (np.linalg.norm(travelled, axis=1) <= settings.reach)
-        remaining = lengths * np.fmin(1.0, 10 * lengths / last_lengths)
-        done = going & (one_step | (remaining <= settings.tolerance))
-        found[active[done]] = xs[done]
-        best[active[done]] = values[done] + np.sum(steps[done] * slopes[done], axis=1) / 2
-        going &= ~done
-        if not going.any():
-            break
-        reached, gradients = batch.gradients(members[active[going]], xs[going])
-        fell = ~(reached >= values[going] - 1e3 * EPS * (np.abs(values[going]) + 1))
-        sound = ~fell & np.isfinite(gradients).all(axis=1)
-        going[going] = sound
-        new_slopes = gradients[sound] @ whitener
-        inverses = bfgs_update(inverses[going], steps[going], slopes[going] - new_slopes)
-        active, xs, travelled = active[going], xs[going], travelled[going]
-        values, slopes, last_lengths = reached[sound], new_slopes, lengths[going]
-    if (
-        settings.inwards is not None
-        and not one_step
-        and len(ended := np.flatnonzero(~np.isnan(best)))
-    ):
-        _, gradients = batch.gradients(members[ended], found[ended] + settings.inwards)
-        best[ended[~np.all(gradients * settings.inwards <= 0, axis=1)]] = np.nan
-    return found, best
-
-
-def _chunks(batch: Batch, one_step: bool) -> list[Ints]:
-    size = len(batch.settings.preconditioner.root)
-    most = _CHUNK_ELEMENTS // size**2
-    if not one_step:
-        most = min(most, max(64, _CHUNK_WORK // batch.settings.cases))
-    most = power_of_two_within(most)
-    return [np.arange(i, min(i + most, batch.count)) for i in range(0, batch.count, most)]
-
-
-def rough_steps(batch: Batch) -> tuple[Floats, Floats]:
-    """For ranking only: one Newton step that is never refused, and how far each member's
-    whitened information is from the fit's."""
-    whitener, parts = batch.settings.preconditioner.whitener, []
-    identity = np.eye(len(whitener))
-    for members in _chunks(batch, one_step=True):
-        initial = batch.initial(members)
-        assert initial.information is not None
-        information = np.nan_to_num(initial.information, posinf=0.0, neginf=0.0)
-        distance = np.linalg.norm(information - identity, axis=(1, 2))
-        weak = np.flatnonzero(distance > 1 - _WEAKEST)
-        values, vectors = np.linalg.eigh(information[weak])
-        information[weak] = vectors * np.maximum(np.abs(values), _WEAKEST)[:, None] @ vectors.mT
-        steps = np.linalg.solve(information, (initial.gradients @ whitener)[:, :, None])[:, :, 0]
-        parts.append((batch.starts(members) + steps @ whitener.T, distance))
-    xs, distances = zip(*parts, strict=True)
-    return np.concatenate(xs), np.concatenate(distances)
-
-
-def refit(
-    batch: Batch, description: str = "Refitting", one_step: bool = False, finish: bool = True
-) -> Refits:
-    """Maximise every member. With `one_step`, stop after one Newton step where it is safe.
-
-    Without `finish`, those that would need the full optimiser are left NaN.
+    Attributes:
+        reach: The furthest that chord steps may go, in standard errors.
+        keeps_maxima: Whether the caller wants the `Maximum` of each member that is searched.
     """
-    size = len((region := batch.region(0)).typical)
-    refits = Refits(np.full((batch.count, size), np.nan), np.full(batch.count, np.nan))
-    with progress(batch.count, description) as advance, np.errstate(all="ignore"):
-        if region.levels and not one_step:  # a whole refit by levels costs less than a chord step
-            _refit_alone(batch, np.arange(batch.count), refits, advance)
+
+    reach, keeps_maxima = FAR_REFIT, False
+
+    def __init__(self, solution: Solution, count: int, can_step: bool = False) -> None:
+        self.solution, self.count = solution, count
+        # At a singular covariance L may rise along no axis, which only the full search can see.
+        self.can_step = can_step and not solution.region.is_corner(solution.x)
+
+    def search(self, member: int) -> Maximum | Failure:
+        raise NotImplementedError
+
+    def gradients(self, members: Ints, xs: Floats) -> tuple[Floats, Floats]:
+        """Each member's value and gradient at its own row of `xs`."""
+        raise NotImplementedError
+
+    def points(self, members: Ints, zs: Floats) -> Floats:
+        return self.solution.x + self.solution.metric.move(zs.T).T
+
+    def local(self, members: Ints, xs: Floats) -> Local:
+        """The derivatives in z at these points."""
+        values, gradients = self.gradients(members, xs)
+        return Local(values, self.solution.metric.whiten(gradients.T).T)
+
+    def first(self, members: Ints) -> Local:
+        """The derivatives at z = 0, with the information if that is worth its cost."""
+        return self._local_at(members, np.zeros((len(members), len(self.solution.x))))
+
+    @property
+    def tolerance(self) -> float:
+        return self.solution.tolerance
+
+    @property
+    def origin(self) -> float:
+        """The value of the fit itself, on the scale of `gradients`."""
+        return self.solution.maximum.value
+
+    @property
+    def inwards(self) -> Floats | None:
+        """As for `Solution`, for the bounds that a refit could leave."""
+        return self.solution.inwards
+
+    @property
+    def held_elements(self) -> int:
+        """The numbers that chord steps hold for each member."""
+        return len(self.solution.x) ** 2
+
+    @property
+    def rows_visited(self) -> int:
+        """In one evaluation of one member."""
+        return self.solution.likelihood.cases
+
+    def without_passes(self) -> Refits:
+        return Refits.all_pending(self.count, len(self.solution.x))
+
+    def batch_of(self, members: Ints) -> tuple["Batch", int]:
+        return self, 0
+
+    def chunks(self, passes: bool = True) -> list[Ints]:
+        """The members, in runs that fit in memory and, if they make `passes`, take about a
+        second."""
+        most = _CHUNK_ELEMENTS // self.held_elements
+        if passes:
+            most = min(most, max(_LEAST_CHUNK, CHUNK_WORK // self.rows_visited))
+        most = power_of_two_within(most)
+        return [np.arange(i, min(i + most, self.count)) for i in range(0, self.count, most)]
+
+    @functools.cached_property
+    def clear(self) -> Bounds:
+        return clear_of_bounds(self.solution)
+
+    def _local_at(self, members: Ints, zs: Floats) -> Local:
+        """`local`, but NaN near or beyond the bounds, where the likelihood is never evaluated."""
+        inside = self.clear.contain(xs := self.points(members, zs))
+        if inside.all():
+            return self.local(members, xs)
+        values, slopes = np.full(len(zs), np.nan), np.full(zs.shape, np.nan)
+        if inside.any():
+            values[inside], slopes[inside], _ = self.local(members[inside], xs[inside])
+        return Local(values, slopes)
+
+    def _keeps_active_set(self, members: Ints, xs: Floats) -> Bools:
+        """The KKT sign condition: just inside each bound that holds the fit, L falls inwards."""
+        if (inwards := self.inwards) is None:
+            return np.ones(len(members), bool)
+        return np.asarray(np.all(self.gradients(members, xs + inwards)[1] * inwards <= 0, axis=1))
+
+    def by_chord_steps(self, members: Ints) -> Refits:
+        """The second tier. It settles those that converge clear of the bounds, on the active
+        set."""
+
+        def evaluate(some: Ints, zs: Floats) -> Local:
+            return self._local_at(members[some], zs)
+
+        ends = chord_steps(self.first(members), evaluate, self.tolerance, self.reach)
+        xs, settled = np.full(ends.zs.shape, np.nan), ends.converged
+        if settled.any():
+            xs[settled] = self.points(members[settled], ends.maxima[settled])
+        if (settled := self.clear.contain(xs)).any():
+            settled[settled] = self._keeps_active_set(members[settled], xs[settled])
+        return Refits.found(Tier.STEPS, settled, xs, ends.values - self.origin)
+
+    def by_full_search(self, member: int) -> Refits:
+        """The third tier, which settles any one member."""
+        refits = Refits.all_pending(1, len(self.solution.x))
+        if isinstance(outcome := self.search(member), Failure):
+            refits.fail(0, Tier.SEARCH, outcome)
             return refits
-        for members in _chunks(batch, one_step):
-            if one_step or (batch.batched and batch.count > FEW):
-                refits.xs[members], refits.values[members] = _chord_steps(batch, members, one_step)
-            left = members[np.isnan(refits.values[members]) & finish]
-            advance(len(members) - len(left))
-            _refit_alone(batch, left, refits, advance)
-    return refits
+        refits.xs[0], refits.values[0] = outcome.x, outcome.value - self.solution.maximum.value
+        refits.tiers[0] = Tier.SEARCH
+        refits.maxima = {0: outcome} if self.keeps_maxima else {}
+        return refits
 
 
-def _refit_alone(
-    batch: Batch, members: Ints, refits: Refits, advance: Callable[[int], object]
-) -> None:
-    for index in members:
-        objective, starts = batch.member(int(index))
-        outcome = _from_any_start(objective, batch.region(int(index)), starts)
-        if isinstance(outcome, Failure):
-            refits.xs[index] = np.nan
-            refits.failures.append(outcome)
-        else:
-            refits.xs[index], refits.values[index] = outcome.x, outcome.value
-        advance(1)
+class Single(Batch):
+    """One changed likelihood, whose certified maximum is wanted."""
+
+    keeps_maxima = True
+
+    def __init__(self, solution: Solution, likelihood: Likelihood, near: Floats) -> None:
+        super().__init__(solution, 1)
+        self.likelihood, self.near = likelihood, near
+
+    def search(self, member: int) -> Maximum | Failure:
+        starts = self.solution.starts(self.likelihood, self.near)
+        return search_from(self.likelihood, self.solution.region, starts)

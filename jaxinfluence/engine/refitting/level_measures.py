@@ -1,95 +1,155 @@
-"""The displacement and its quadratic form for each single deletion, with no n × p array."""
+"""The measures of each single deletion from a fit with many levels, with no n × p array."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxinfluence.engine.arrays import Bools, Floats, Ints
-from jaxinfluence.engine.optimise import Failure
+from jaxinfluence.engine.arrays import Floats, Ints
+from jaxinfluence.engine.optimise import Local, chord_steps
+from jaxinfluence.engine.refitting import limits
+from jaxinfluence.engine.refitting.batch import FEW, Batch
 from jaxinfluence.engine.refitting.displacement import displacement, quadratic_displacement
-from jaxinfluence.engine.refitting.level_singles import Singles
+from jaxinfluence.engine.refitting.expansion import Expansion
+from jaxinfluence.engine.refitting.level_singles import Singles, times
 from jaxinfluence.engine.refitting.level_terms import LevelTerms
+from jaxinfluence.engine.refitting.outcomes import Measures, Refits, Tier
+from jaxinfluence.engine.refitting.planner import refit
+from jaxinfluence.engine.refitting.remainder import lengths_of
+from jaxinfluence.engine.refitting.taylor import HELD_ELEMENTS
+from jaxinfluence.engine.refitting.variants import Downdates
+from jaxinfluence.engine.tolerances import FAR_REFIT, PROFILED
 from jaxinfluence.errors import InputError
 
-MOST_ESTIMATES = 2**25  # deletions × parameters
-_ROW_WORK = 200  # of refitting one row, where a batched dense gradient has 1
-_USUAL_WORK = 100  # elements × tangents in a row
+_CORRECTED = 0.1  # of a full search's work, for the few batched gradients of a correction
 
 
-@dataclass(frozen=True)
-class Measures:
-    """`thetas` holds the entries `columns` of each refit: all of them, unless that is too many."""
+@dataclass
+class _Borders(Refits):
+    """Refits whose `xs` hold only the `border`. The whole x of any that was searched is kept
+    apart."""
 
-    thetas: Floats
-    columns: Ints
-    drops: Floats
-    quadratics: Floats
-    at_bound: Bools
-    failures: list[Failure]
+    border: Ints = field(default_factory=lambda: np.empty(0, int))
+    searched: dict[int, Floats] = field(default_factory=dict)
 
-
-def refit_work(border: int, width: int = 1) -> float:
-    """For each row of a refit by levels, in the units of `max_work`."""
-    return _ROW_WORK * max(1.0, max(width, border) * (border + 1) / _USUAL_WORK)
+    def put(self, members: Ints, other: Refits, start: int = 0) -> None:
+        self.searched.update(zip(members.tolist(), other.xs, strict=True))
+        super().put(members, replace(other, xs=other.xs[:, self.border]), start)
 
 
-def require_room(count: int, size: int) -> None:
-    if count * size > MOST_ESTIMATES:
-        raise InputError(
-            f"{count:,} refits of {size:,} parameters pass the limit of {MOST_ESTIMATES:,} "
-            "estimates. Exact ji.deletion of single cases has no such limit, if `of` is left out "
-            "or names no level. Take candidates from it, and pass them as sets=..."
+class _Job:
+    """The planner's view of the deletion of each of `cases`."""
+
+    def __init__(self, terms: LevelTerms, cases: Ints, max_work: float) -> None:
+        self.terms, self.cases, self.max_work = terms, cases, max_work
+        self.require_affordable(terms.sizes[cases].sum() / terms.solution.likelihood.cases)
+
+    def require_affordable(self, refits: float) -> None:
+        solution = self.terms.solution
+        work = (
+            refits
+            * solution.likelihood.cases
+            * limits.searched_row_work(solution, self.terms.width)
         )
-
-
-def delete_singly(terms: LevelTerms, cases: Ints, chosen: Ints, max_work: float) -> Measures:
-    """`max_work` limits the visits to rows, each weighted by the row's cost."""
-    solution, levels = terms.solution, terms.arrow.levels
-    chosen = chosen[solution.free[chosen]]
-    of_levels, of_border = levels.mask(chosen)
-    everything, room = (
-        len(chosen) == solution.free.sum(),
-        len(cases) * levels.size <= MOST_ESTIMATES,
-    )
-    row_work = refit_work(len(levels.border), terms.width)
-
-    def afford(passes: float) -> None:
-        if (work := passes * solution.likelihood.cases * row_work) > max_work:
+        if work > self.max_work:
             raise InputError(
-                f"These deletions cost as much as {passes:,.0f} refits: work of {work:.1e}, past "
-                f"the limit of {max_work:.1e}. Levels with very many rows, kinks, and a level "
+                f"These deletions cost as much as {refits:,.0f} refits: work of {work:.1e}, past "
+                f"the limit of {self.max_work:.1e}. Levels with very many rows, kinks, and a level "
                 "named in `of` all add to it. Take candidates from ji.local_influence and confirm "
                 "them with sets=..., or raise max_work."
             )
 
-    afford(terms.sizes[cases].sum() / solution.likelihood.cases)
-    if of_levels.any() and not everything:
-        require_room(len(cases), levels.size)
-        afford(len(cases))
-    singles = Singles(terms, cases, everything or room, afford)
-    columns = np.arange(levels.size) if room else levels.border
-    xs = singles.points() if room else singles.zs
-    drops, quadratics = np.full((2, len(cases)), np.nan)
+    def without_passes(self) -> Refits:
+        self.singles = singles = Singles(self.terms, self.cases)
+        settled = singles.settle(lambda count: self.require_affordable(_CORRECTED * count))
+        borders, unknown = singles.borders(singles.moves.zs), np.full(len(settled), np.nan)
+        found = Refits.found(Tier.POLYNOMIAL, settled, borders, unknown)
+        self.refits = _Borders(**vars(found), border=self.terms.arrow.levels.border)
+        for member, failure in singles.failures.items():
+            self.refits.fail(member, Tier.POLYNOMIAL, failure)
+        return self.refits
+
+    def batch_of(self, members: Ints) -> tuple[Batch, int]:
+        self.require_affordable(len(members))
+        return Downdates(self.terms.solution, self.cases[members, None]), 0
+
+    def points(self, members: Ints) -> Floats:
+        """These refits' whole x; NaN for one that failed."""
+        xs = np.full((len(members), len(self.terms.solution.x)), np.nan)
+        settled = np.flatnonzero(
+            (self.refits.converged & (self.refits.tiers == Tier.POLYNOMIAL))[members]
+        )
+        for rows in np.array_split(settled, 1 + len(settled) * xs.shape[1] // HELD_ELEMENTS):
+            xs[rows] = self.singles.points(members[rows])
+        for row in np.flatnonzero(np.isin(members, list(self.refits.searched))):
+            xs[row] = self.refits.searched[members[row]]
+        return xs
+
+
+def _profiled(expansion: Expansion, zs: Floats, chosen: Ints) -> tuple[Floats, Floats]:
+    """For chosen entries of the border, each move's displacement and its quadratic approximation.
+
+    The polynomial has the levels profiled out already. Chord steps on it profile out the rest of
+    the border, from the shortest move that agrees with z on the chosen entries. The displacement is
+    NaN where the polynomial is not sure.
+    """
+    solution = expansion.solution
+    rows = solution.coordinates.rows(solution.x, chosen) @ expansion.taylor.basis
+    span = np.linalg.qr((rows / np.abs(rows).max(axis=1, keepdims=True)).T)[0]
+    starts, across = times(zs, span @ span.T), np.eye(len(span)) - span @ span.T
+
+    def evaluate(members: Ints, moves: Floats) -> Local:
+        values, slopes = expansion.at(starts[members] + moves)
+        return Local(values, times(slopes, across))
+
+    first = evaluate(np.arange(len(zs)), np.zeros(zs.shape))
+    ends = chord_steps(first, evaluate, PROFILED * solution.maximum.unit, FAR_REFIT)
+    return 2 * np.abs(ends.values), lengths_of(starts) ** 2
+
+
+def measure_singles(terms: LevelTerms, cases: Ints, chosen: Ints, max_work: float) -> Measures:
+    """The levels' estimates are left out if there is no room for them."""
+    solution, levels, count = terms.solution, terms.arrow.levels, len(cases)
+    job, chosen = _Job(terms, cases, max_work), chosen[solution.free[chosen]]
+    everything, of_levels = len(chosen) == solution.free.sum(), levels.mask(chosen)[0].any()
+    if of_levels and not everything:  # each then needs a profile on all the data
+        limits.require_room(solution, count)
+        job.require_affordable(count)
+    refits, singles = refit(job, "Deleting"), job.singles
+    settled = np.flatnonzero(refits.converged & (refits.tiers == Tier.POLYNOMIAL))
+    drops, squares = np.full((2, count), np.nan)
     with np.errstate(all="ignore"):
-        if everything:
-            drops[singles.settled] = 2 * singles.falls()
-            quadratics[singles.settled] = singles.distances()
-        elif len(chosen) and not of_levels.any():
-            drops, quadratics = singles.profiled(of_border)
-            # A refit that is on a bound may have a profile that is, too.
-            drops[list(singles.searched)] = np.nan
-    left = np.setdiff1d(np.flatnonzero(np.isnan(drops)), list(singles.failures))
-    afford(len(left))
-    failures = list(singles.failures.values())
-    for members in np.array_split(left, 1 + len(left) // 16) if len(left) else []:
-        points = xs[members] if room else np.array([singles.near(i) for i in members.tolist()])
-        drops[members], more = displacement(solution, points, chosen)
-        if len(chosen):
-            quadratics[members] = quadratic_displacement(solution, points, chosen)
+        if everything and len(settled):
+            drops[settled], squares[settled] = (
+                2 * singles.falls(settled),
+                singles.distances(settled),
+            )
+        elif len(chosen) and len(settled) and not of_levels:
+            drops[settled], squares[settled] = _profiled(
+                singles.expansion, singles.moves.zs[settled], chosen
+            )
+    left, failures = np.flatnonzero(np.isnan(drops) & refits.converged), refits.reasons
+    job.require_affordable(_CORRECTED * len(left))
+    most = max(FEW, HELD_ELEMENTS // levels.size)
+    for members in (left[start : start + most] for start in range(0, len(left), most)):
+        drops[members], more = displacement(solution, xs := job.points(members), chosen)
+        squares[members] = quadratic_displacement(solution, xs, chosen) if len(chosen) else np.nan
         failures += more
-    bounds = solution.bounds.subset(levels.border)
-    touching = bounds.touching(singles.zs)
-    at_bound = np.asarray((touching & ~levels.mask(solution.region.fixed.held)[1]).any(axis=1))
-    border = levels.in_users(np.where(touching, bounds.nearest(singles.zs), singles.zs).T).T
-    xs[:, levels.border if room else slice(None)] = border
-    return Measures(xs, columns, drops, quadratics, at_bound, failures)
+    failed, bounds, borders = np.isnan(drops), solution.bounds.subset(levels.border), refits.xs
+    touching = bounds.touching(borders)
+    at_bound = (touching & ~levels.mask(solution.region.fixed.held)[1]).any(axis=1)
+    thetas = levels.in_users(np.where(touching, bounds.nearest(borders), borders).T).T
+    if room := count * levels.size <= limits.MOST_ESTIMATES:
+        border_thetas, thetas = thetas, job.points(np.arange(count))
+        thetas[:, levels.border] = border_thetas
+    thetas[failed] = squares[failed] = np.nan
+    return Measures(
+        xs=None,
+        thetas=thetas,
+        columns=np.arange(levels.size) if room else levels.border,
+        displacement=drops,
+        cook_distance=squares / max(1, len(chosen)),
+        partial=None,
+        at_bound=np.asarray(at_bound & ~failed),
+        tiers=refits.tiers,
+        failures=failures,
+    )

@@ -1,315 +1,297 @@
-"""Exact deletion of many single cases from a fit with many levels.
+"""The first tier for single deletions from a fit with many levels.
 
-Let P(z) be L with every level at its best, and P_g level g's share of it. Without case i of level
-g the profile is P − P_g + P_g₍ᵢ₎. P comes from a `Surrogate`, and the other two from the level's
-own rows. A case that this cannot settle is refitted on all the data, and so are two as a check.
+Let P(z) be L with every level's α at its best for the border's whitened move z, and P_g level g's
+share of it. Without case i of level g the profile likelihood is
+
+    P − P_g + P_g₍ᵢ₎
+
+P is the Taylor polynomial. The other two come from the level's own rows, each with its own α:
+`kept` is the best with case i, and `own` the best without it. So a deletion costs a few passes over
+one level.
 """
 
-import copy
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxinfluence.engine.arrays import Bools, Floats, Ints, norm
+from jaxinfluence.engine.arrays import Bools, Floats, Ints
 from jaxinfluence.engine.likelihood import WEIGHT
 from jaxinfluence.engine.optimise import (
     SAFEGUARDED_STEPS,
     Failure,
-    Profiled,
     SafeguardedNewton,
     reciprocal,
     runaway,
     undetermined,
 )
-from jaxinfluence.engine.progress import progress
-from jaxinfluence.engine.refitting.batch import refit_at
-from jaxinfluence.engine.refitting.level_surrogate import Surrogate, times
+from jaxinfluence.engine.refitting.expansion import Expansion, Moves
 from jaxinfluence.engine.refitting.level_terms import LevelTerms
-from jaxinfluence.engine.refitting.remainder import lengths_of
+from jaxinfluence.engine.refitting.polynomial import Polynomial
+from jaxinfluence.engine.refitting.remainder import CACHED_ROWS, lengths_of
+from jaxinfluence.engine.refitting.taylor import GRADIENT_BATCH, HELD_ELEMENTS, Taylor
 from jaxinfluence.engine.refitting.variants import zeroed
+from jaxinfluence.engine.tolerances import FADED_LEVEL, FAR_REFIT, PROFILED, RATE_SAFETY
 
 _STEPS = 25
-_NEWTON_STEPS = 8
-_LARGEST_SHARE = 0.3  # of the border's information, in a case that is not refitted
-_WEAKEST = 0.02  # of the border's information, below which a refit needs the full search
+_LARGEST_LEVERAGE = 0.3  # on the border; each step gains this factor, so 25 gain 13 digits
+_LARGEST_CHUNK = 2**15  # deletions
 
 
-def _eliminated(gradients: Floats, bends: Floats, moving: Bools) -> tuple[Floats, Floats, Floats]:
-    """With α at its best: the gradient in z, α's own step, and its slope −∂α/∂z."""
-    inverse = reciprocal(-bends[:, -1]) * moving
-    slopes = -bends[:, :-1] * inverse[:, None]
+def times(rows: Floats, matrix: Floats) -> Floats:
+    """rows @ matrix, in pieces too small to wake BLAS's threads, which would take XLA's cores."""
+    flat = rows.reshape(math.prod(rows.shape[:-1]), len(matrix))
+    pieces = np.array_split(flat, 1 + len(flat) * min(matrix.size, 2**8) // 2**16)
+    product = np.concatenate([piece @ matrix for piece in pieces])
+    return product.reshape(*rows.shape[:-1], matrix.shape[1])
+
+
+def _dot(left: Floats, right: Floats) -> Floats:
+    return np.einsum("ij,ij->i", left, right)
+
+
+def _eliminated(gradients: Floats, rows: Floats, moving: Bools) -> tuple[Floats, Floats, Floats]:
+    """Eliminate α, given a level's gradient in (border, α) and its Hessian's row for α.
+
+    It gives the gradient in the border once α has taken its Newton step, that step, and F =
+    −∂α/∂border.
+    """
+    inverse = reciprocal(-rows[:, -1]) * moving
+    slopes = -rows[:, :-1] * inverse[:, None]
     return gradients[:, :-1] - slopes * gradients[:, -1:], gradients[:, -1] * inverse, slopes
 
 
 class Singles:
-    """The refit without each of `cases`. `afford` is told how many need all the data.
-
-    Only with `levels` can it give `points` and `distances`.
+    """The refit without each of `cases`, as far as the polynomial can settle it.
 
     Attributes:
-        moves: The border's whitened moves δ, NaN where a refit failed.
-        settled: Which came from the surrogate. The others are in `refits` or `failures`.
-        searched: The border of each that took the full search, and so may be on a bound.
-        zs: Each refit's border.
+        moves: Each one's z, and P there.
+        failures: The deletions that leave a level with no maximum, as its own rows show.
     """
 
-    def __init__(
-        self, terms: LevelTerms, cases: Ints, levels: bool, afford: Callable[[int], None]
-    ) -> None:
+    def __init__(self, terms: LevelTerms, cases: Ints) -> None:
         self.terms, self.cases, self.solution = terms, cases, terms.solution
         self.arrow, border = terms.arrow, terms.arrow.levels.border
-        self._z, self._free = self.solution.x[border], self.solution.free[border]
-        self._whitener = self.arrow.border.whitener[:, self._free]
-        self.moves = np.zeros((len(cases), self._whitener.shape[1]))
-        self._own = terms.alpha[terms.level[cases]]
-        self._kept, self._shares = self._own.copy(), np.zeros(len(cases))
-        self.settled = np.zeros(len(cases), bool)
+        self._border, free = self.solution.x[border], self.solution.free[border]
+        self._whitener = self.arrow.border.whitener[:, free]
+        self.expansion = Expansion(Taylor.quadratic(self.solution, border[free]))
+        count, size = len(cases), int(free.sum())
+        self.moves = Moves(np.full((count, size), np.nan), np.full(count, np.nan), np.zeros(count))
         self.failures: dict[int, Failure] = {}
-        self.refits: dict[int, Floats] = {}
-        self.searched: dict[int, Floats] = {}
-        self._keeps_levels = levels
-        with np.errstate(all="ignore"):
-            for members in self._chunks(np.arange(len(cases))):
-                self._first_steps(members)
-            hopeful = np.flatnonzero(self._shares < _LARGEST_SHARE)
-            # Where a bound holds the fit, only the full search can tell whether it still does.
-            if self.solution.region.pinned(self.solution.x).any():
-                hopeful, self._shares[:] = hopeful[:0], np.inf
-            self.surrogate = Surrogate(self.solution, self.arrow, self.moves[hopeful], levels)
-            for members in self._chunks(hopeful[self.surrogate.reach(self.moves[hopeful]) < 2]):
-                self._settle(members)
-            self.settled &= self._passes_checks()
-            self._refit_the_rest(afford)
+        # Whether each has a level whose α moves, its two α's, its latest z, and its leverage.
+        self._moving = terms.moving[cases] & (terms.sizes[cases] > 0)
+        self._own = terms.alpha[terms.level[cases]]
+        self._kept, self._zs = self._own.copy(), np.zeros((count, size))
+        self._leverages = np.zeros(count)
+
+    def settle(self, require_affordable: Callable[[int], None]) -> Bools:
+        """Find `moves` and `failures`, and say which members have a maximum that is sure."""
+        for members in self._chunks(np.arange(len(self.cases))):
+            self._first_steps(members)
+        hopeful = np.flatnonzero(self._leverages < _LARGEST_LEVERAGE)
+        # Where a bound holds the fit, only the full search can tell whether it still does.
+        if self.solution.inwards is None and len(hopeful):
+
+            def solve(
+                polynomial: Polynomial, some: Ints, near: tuple[Floats, Floats] | None
+            ) -> Moves:
+                return self._solve(polynomial, hopeful[some], None if near is None else near[1])
+
+            found = self.expansion.moves(solve, len(hopeful), require_affordable, self._zs[hopeful])
+            self.moves.put(hopeful, found)
+            self.moves.corrections.update(
+                {int(hopeful[i]): x for i, x in found.corrections.items()}
+            )
+        settled = np.isfinite(self.moves.values + self.moves.zs.sum(axis=1))
+        return settled & self._passes_check(np.flatnonzero(settled))
 
     def _chunks(self, members: Ints) -> Iterator[Ints]:
         """By the size of their levels, since a batch takes as long as its largest."""
         cases = self.cases[members]
         members = members[np.lexsort((self.terms.level[cases], self.terms.sizes[cases]))]
-        step = int(np.clip(2**22 // (len(self._z) + 1) ** 2, 1, 2**15))
+        step = int(np.clip(HELD_ELEMENTS // (len(self._border) + 1) ** 2, 1, _LARGEST_CHUNK))
         return (members[start : start + step] for start in range(0, len(members), step))
 
-    def borders(self, moves: Floats) -> Floats:
-        return self._z + times(moves, self._whitener.T)
+    def borders(self, zs: Floats) -> Floats:
+        return self._border + times(zs, self._whitener.T)
 
-    def _climb(self, cases: Ints) -> tuple[Floats, Floats, Floats, Floats, Bools]:
-        """Each level's best α without its case at ẑ, with the gradient and Hessian there.
+    def _own_maxima(self, cases: Ints) -> tuple[Floats, Floats, Floats, Floats, Bools]:
+        """Each level's best α without its case, with the border at its estimate.
 
-        Also the curvature one step earlier, and which arrived.
+        Also the gradient and Hessian there, the curvature in α one step earlier, and which
+        converged.
         """
-        climb, going = (
-            SafeguardedNewton(self.terms.first_alphas(cases, self._z)),
-            self.terms.moving[cases],
-        )
-        _, gradients, hessians = self.terms(cases, self._z, climb.at, deleted=True, whole=True)
+        terms, border = self.terms, self._border
+        newton, going = SafeguardedNewton(terms.first_alphas(cases, border)), terms.moving[cases]
+        _, gradients, hessians = terms(cases, border, newton.at, deleted=True, whole=True)
         slope, curvature = gradients[:, -1] * going, -hessians[:, -1, -1]
-        tolerance = 1e-8 * self.solution.maximum.unit
-        moved = going = going & ~climb.advance(slope, curvature, tolerance)
+        tolerance = PROFILED * self.solution.maximum.unit
+        moved = going = going & ~newton.advance(slope, curvature, tolerance)
         for _ in range(SAFEGUARDED_STEPS):
             if not going.any():
                 break
-            _, slopes, bends = self.terms(cases[going], self._z, climb.at[going], deleted=True)
+            _, slopes, rows = terms(cases[going], border, newton.at[going], deleted=True)
             slope = np.zeros(len(cases))
-            slope[going], curvature[going] = slopes[:, -1], -bends[:, -1]
-            going = going & ~climb.advance(slope, curvature, tolerance)
+            slope[going], curvature[going] = slopes[:, -1], -rows[:, -1]
+            going = going & ~newton.advance(slope, curvature, tolerance)
         if moved.any():
-            at = cases[moved], self._z, climb.at[moved]
-            _, gradients[moved], hessians[moved] = self.terms(*at, deleted=True, whole=True)
-        return climb.at, gradients, hessians, curvature, ~going
+            at = cases[moved], border, newton.at[moved]
+            _, gradients[moved], hessians[moved] = terms(*at, deleted=True, whole=True)
+        return newton.at, gradients, hessians, curvature, ~going
+
+    def _profile(self, cases: Ints, gradients: Floats, hessians: Floats) -> tuple[Floats, ...]:
+        """A level's whitened slope and Hessian in z with α profiled out, by the Schur complement;
+        and F."""
+        slopes, _, following = _eliminated(gradients, hessians[:, -1], self.terms.moving[cases])
+        schur = hessians[:, :-1, :-1] - following[:, :, None] * hessians[:, None, -1, :-1]
+        whitened = times(times(schur, self._whitener).mT, self._whitener)
+        return times(slopes, self._whitener), whitened, following
 
     def _first_steps(self, members: Ints) -> None:
-        """Settle each level at ẑ, and take one Newton step in z."""
-        terms, cases, whitener = self.terms, self.cases[members], self._whitener
-        level, moving = terms.level[cases], terms.moving[cases]
-        own, gradients, hessians, last, arrived = self._climb(cases)
+        """Solve each level at z = 0, and take one Newton step in z.
 
-        def profile(some: Ints, gradients: Floats, hessians: Floats) -> tuple[Floats, ...]:
-            pulls, _, slopes = _eliminated(gradients, hessians[:, -1], terms.moving[some])
-            bends = hessians[:, :-1, :-1] - slopes[:, :, None] * hessians[:, None, -1, :-1]
-            whitened = times(times(bends, whitener).mT, whitener)
-            return times(pulls, whitener), whitened, slopes, -hessians[:, -1, -1]
+        P_g₍ᵢ₎ − P_g has the slope s and the Hessian H there, so the step is (I − H)⁻¹s ≈ s + Hs +
+        H²s.
+        """
+        terms, cases, moving = self.terms, self.cases[members], self._moving[members]
+        level = terms.level[cases]
+        own, gradients, hessians, earlier, converged = self._own_maxima(cases)
+        after, curvature = self._profile(cases, gradients, hessians), -hessians[:, -1, -1]
+        # P_g is the same for every case of a level, and a chunk is sorted by level.
+        keys = np.where(moving, level, -1 - cases)
+        firsts = np.r_[True, keys[1:] != keys[:-1]]
+        whole = terms(
+            cases[firsts], self._border, terms.alpha[level[firsts]], deleted=False, whole=True
+        )
+        before = [part[np.cumsum(firsts) - 1] for part in self._profile(cases[firsts], *whole[1:])]
+        slopes, lost = after[0] - before[0], after[1] - before[1]
+        zs = slopes + np.einsum("ijk,ik->ij", lost, slopes + np.einsum("ijk,ik->ij", lost, slopes))
+        self._zs[members], shifts = zs, times(zs, self._whitener.T)
+        self._own[members] = own - _dot(after[2], shifts)
+        self._kept[members] -= _dot(before[2], shifts)
 
-        keys = np.where(moving & (terms.sizes[cases] > 0), level, -1 - cases)
-        fresh = np.r_[True, keys[1:] != keys[:-1]]
-        whole = terms(cases[fresh], self._z, terms.alpha[level[fresh]], deleted=False, whole=True)
-        before = profile(cases[fresh], *whole[1:])
-        pulls, bends, slopes, curvature = profile(cases, gradients, hessians)
-        pulls, lost = pulls - before[0][(at := np.cumsum(fresh) - 1)], bends - before[1][at]
-        moves = pulls + np.einsum("ijk,ik->ij", lost, pulls + np.einsum("ijk,ik->ij", lost, pulls))
-        shifts, shares = times(moves, whitener.T), lengths_of(lost.reshape(len(cases), -1))
-        self.moves[members] = moves
-        self._own[members] = own - np.einsum("ij,ij->i", slopes, shifts)
-        self._kept[members] -= np.einsum("ij,ij->i", before[2][at], shifts)
-        moving = moving & (terms.sizes[cases] > 0)
         alone = moving & (terms.sizes[cases] == 1) & (curvature == 0)
-        faded = moving & ~alone & (curvature < 1e-6 * self.arrow.diagonal[level])
-        gone = faded & arrived & (curvature > 0) & (np.abs(curvature - last) > last / 10)
-        doubtful = alone | faded | ~arrived | ~np.isfinite(lengths_of(moves))
-        self._shares[members] = np.where(doubtful, np.inf, shares)
+        faded = moving & ~alone & (curvature < FADED_LEVEL * self.arrow.diagonal[level])
+        # At a true maximum the curvature is steady. On the way to infinity it falls at every step.
+        gone = faded & converged & (curvature > 0) & (np.abs(curvature - earlier) > earlier / 10)
+        doubtful = alone | faded | ~converged | ~np.isfinite(lengths_of(zs))
+        self._leverages[members] = np.where(
+            doubtful, np.inf, lengths_of(lost.reshape(len(cases), -1))
+        )
         names = self.solution.layout.names[self.arrow.levels.block]
         for j in np.flatnonzero(alone | gone).tolist():
             verdict = undetermined if alone[j] else runaway
             self.failures[int(members[j])] = verdict((names[level[j]],), self.solution.x)
 
-    def _settle(self, members: Ints) -> None:
-        terms, last = self.terms, lengths_of(self.moves[members])
+    def _solve(self, polynomial: Polynomial, members: Ints, offsets: Floats | None) -> Moves:
+        """As a `Solver` does. Each member goes on from where it last was."""
+        values, added = np.full(len(self.cases), np.nan), np.zeros(self._zs.shape)
+        added[members] = 0.0 if offsets is None else offsets
+        for some in self._chunks(members):
+            self._iterate(polynomial, some, added, values)
+        zs = np.where(np.isnan(values[members, None]), np.nan, self._zs[members])
+        return Moves(zs, values[members], np.zeros(len(members)))
+
+    def _iterate(
+        self, polynomial: Polynomial, members: Ints, offsets: Floats, values: Floats
+    ) -> None:
+        """A chord step in z and a Newton step in both α's, until each member's P goes into
+        `values`."""
+        terms, last = self.terms, lengths_of(self._zs[members])
         bounds = self.solution.bounds.subset(self.arrow.levels.border)
         for _ in range(_STEPS):
-            cases, moves = self.cases[members], self.moves[members]
-            zs, moving = self.borders(moves), terms.moving[cases] & (terms.sizes[cases] > 0)
-            kept = _eliminated(*terms(cases, zs, self._kept[members], False)[1:], moving)
-            _, gradients, bends = terms(cases, zs, self._own[members], True)
-            rest = _eliminated(gradients, bends, moving)
-            steps = self.surrogate.slope(moves) + times(rest[0] - kept[0], self._whitener)
-            shifts = times(steps, self._whitener.T)
-            self.moves[members] = moves = moves + steps
-            self._own[members] += rest[1] - np.einsum("ij,ij->i", rest[2], shifts)
-            self._kept[members] += kept[1] - np.einsum("ij,ij->i", kept[2], shifts)
+            cases, zs, moving = self.cases[members], self._zs[members], self._moving[members]
+            borders = self.borders(zs)
+            kept = _eliminated(*terms(cases, borders, self._kept[members], False)[1:], moving)
+            _, gradients, rows = terms(cases, borders, self._own[members], True)
+            own, (heights, slopes) = _eliminated(gradients, rows, moving), polynomial.at(zs)
+            steps = slopes + offsets[members] + times(own[0] - kept[0], self._whitener)
+            self._zs[members], shifts = zs + steps, times(steps, self._whitener.T)
+            self._own[members] += own[1] - _dot(own[2], shifts)
+            self._kept[members] += kept[1] - _dot(kept[2], shifts)
+            # The rate is the leverage, or the ratio of the steps. Each gets a margin, since the
+            # first step's ratio is to the whole move.
             lengths = lengths_of(steps)
-            rate = np.fmin(1.0, 2 * self._shares[members] + 4 * lengths / last)
+            rate = np.fmin(1.0, 2 * self._leverages[members] + 4 * lengths / last)
             # Newton's step in α leaves its square, on the scale of a standard error or of α itself.
-            scale = np.sqrt(np.abs(bends[:, -1]))
-            left = (np.abs(rest[1]) + np.abs(kept[1])) * np.maximum(scale, 1.0)
-            done = lengths * rate + 10 * left**2 <= self.solution.tolerance
-            sound = (self.surrogate.reach(moves) <= 1) & ~(moving & ~(bends[:, -1] < 0))
-            sound &= bounds.contain(self.borders(moves)) & np.isfinite(left)
-            self.settled[members[done & sound]] = True
-            members, last = members[sound & ~done], lengths[sound & ~done]
-            if not len(members):
+            scale = np.maximum(np.sqrt(np.abs(rows[:, -1])), 1.0)
+            in_alpha = (np.abs(own[1]) + np.abs(kept[1])) * scale
+            done = lengths * rate + RATE_SAFETY * in_alpha**2 <= self.solution.tolerance
+            valid = (lengths_of(zs) <= FAR_REFIT) & ~(moving & ~(rows[:, -1] < 0))
+            valid &= bounds.contain(borders + shifts) & np.isfinite(in_alpha)
+            values[members[done & valid]] = (heights + _dot(slopes - steps / 2, steps))[
+                done & valid
+            ]
+            if not len(members := members[going := valid & ~done]):
                 break
+            last = lengths[going]
 
-    def near(self, member: int) -> Floats:
-        """A member's x. Unless its refit was kept, the other levels are right to first order."""
-        if member in self.refits:
-            return self.refits[member]
-        z, case = self.searched.get(member, self.borders(self.moves[member])), self.cases[member]
-        alphas = self.terms.alpha - self.arrow.slopes @ (z - self._z)
-        if self.terms.moving[case]:
-            alphas[self.terms.level[case]] = self._own[member]
-        return self.arrow.levels.join(alphas, z)
+    def _passes_check(self, settled: Ints) -> bool:
+        """Whether the true score vanishes at two refits: the furthest, and the one of most
+        leverage.
 
-    def _refit(self, member: int) -> Floats | Failure:
-        """Newton's method on the true profile, or failing that the full search."""
-        solution, arrow = self.solution, self.arrow
-        weights = zeroed(solution.likelihood.store.columns[WEIGHT], self.cases[[member]])
-        likelihood, levels = solution.likelihood.replace({WEIGHT: weights}), arrow.levels
-        z, unguarded = (x := self.near(member))[levels.border], copy.copy(likelihood)
-        unguarded.terms = solution.likelihood.terms  # near the fit, the deleted row is finite
-        profiled = Profiled(unguarded, levels, x, arrow.diagonal > 0, arrow.slopes)
-        bounds = solution.bounds.subset(levels.border)
-        for _ in range(_NEWTON_STEPS if np.isfinite(self._shares[member]) else 0):
-            section = profiled.section(z, arrow.border.whitener) if bounds.contain(z) else None
-            if section is None:
-                break
-            information = -self._whitener.T @ section.product[:, self._free]
-            if np.min(np.linalg.eigvalsh(information), initial=1.0) < _WEAKEST:
-                break
-            step = np.linalg.solve(information, section.gradient @ self._whitener)
-            z = z + (shift := self._whitener @ step)
-            if 10 * norm(step) ** 2 <= solution.tolerance and bounds.contain(z):
-                return section.x + levels.join(-section.slopes @ shift, shift)
-        if isinstance(refit := refit_at(solution, likelihood), Failure):
-            return refit
-        self.searched[member] = refit.x[levels.border]
-        return refit.x
-
-    def _whitened(self, x: Floats) -> Floats:
-        return self.arrow.border.measure(x[self.arrow.levels.border] - self._z)[self._free]
-
-    def _passes_checks(self) -> bool:
-        """Whether real refits agree, for the case furthest out and the one of most leverage."""
-        settled = np.flatnonzero(self.settled)
-        scores = (self.surrogate.reach(self.moves[settled]), self._shares[settled])
+        The polynomial has its own bound. This checks that a level's rows are all that read its α.
+        """
+        solution, likelihood = self.solution, self.solution.likelihood
+        scores = lengths_of(self.moves.zs[settled]), self._leverages[settled]
         for member in {int(settled[np.argmax(score)]) for score in scores if len(settled)}:
-            if isinstance(x := self._refit(member), Failure):
-                return False
-            gaps = self.arrow.measure(x - self.near(member))
-            own = gaps[self.arrow.levels.start + self.terms.level[self.cases[member]]]
-            gap = (
-                norm(gaps[self.arrow.levels.border])
-                + abs(own) * self.terms.moving[self.cases[member]]
-            )
-            if not gap <= 10 * self.solution.tolerance:
+            weights = zeroed(likelihood.store.columns[WEIGHT], self.cases[[member]])
+            without = likelihood.replace({WEIGHT: weights})
+            without.terms = likelihood.terms  # near the fit the deleted row needs no guard
+            gradient = without.many(self.points(np.array([member])), GRADIENT_BATCH)[1][0]
+            if (
+                not np.max(np.abs(solution.metric.whiten(gradient)))
+                <= RATE_SAFETY * solution.tolerance
+            ):
                 return False
         return True
 
-    def _refit_the_rest(self, afford: Callable[[int], None]) -> None:
-        left = np.setdiff1d(np.flatnonzero(~self.settled), list(self.failures))
-        afford(len(left))
-        with progress(len(left), "Deleting") as advance:
-            for member in left.tolist():
-                if isinstance(x := self._refit(member), Failure):
-                    self.failures[member] = x
-                else:
-                    self.moves[member] = self._whitened(x)
-                    if self._keeps_levels:
-                        self.refits[member] = x
-                advance(1)
-        self.moves[list(self.failures)] = np.nan
-        self.failures = dict(sorted(self.failures.items()))
-        self.zs = self.borders(self.moves)
-        self.zs[list(self.failures)] = np.nan
-        for member, z in self.searched.items():
-            self.zs[member] = z
-
-    def _level_values(self, members: Ints, alphas: Floats) -> Floats:
-        values = np.full(len(self.cases), np.nan)
-        for some in self._chunks(members):
-            zs = self.borders(self.moves[some])
-            values[some] = self.terms(
-                self.cases[some], zs, alphas[some], deleted=False, valued=True
-            )[0]
-        return values[members]
-
-    def falls(self) -> Floats:
-        """L(x̂) less L at each settled refit."""
-        members = np.flatnonzero(self.settled)
-        kept = self._level_values(members, self._kept)
-        own = self._level_values(members, self._own)
-        return self.surrogate.fall(self.moves[members]) + kept - own
-
-    def distances(self) -> Floats:
-        """(x − x̂)ᵀA(x − x̂) for each settled refit."""
-        members, arrow = np.flatnonzero(self.settled), self.arrow
-        moves, level = self.moves[members], self.terms.level[self.cases[members]]
-        line = self.terms.alpha[level] - np.sum(arrow.slopes[level] * (moves @ self._whitener.T), 1)
-        own, kept = ((alphas[members] - line) ** 2 for alphas in (self._own, self._kept))
-        weight = arrow.diagonal[level] * self.terms.moving[self.cases[members]]
-        total = lengths_of(moves) ** 2 + weight * (own - kept)
-        gram = self.surrogate.level_terms @ self.surrogate.level_terms.T
-        for rows, monomials in self.surrogate.monomials(moves):
-            total[rows] += np.einsum("ij,ij->j", gram @ monomials, monomials)
-        return total
-
-    def points(self) -> Floats:
-        """Every refit's x, NaN where it failed."""
-        levels, members = self.arrow.levels, np.flatnonzero(self.settled)
-        xs, spread = np.full((len(self.cases), levels.size), np.nan), self.arrow.diagonal**0.5
-        for rows, monomials in self.surrogate.monomials(self.moves[members]):
-            some = members[rows]
-            zs, cases = self.borders(self.moves[some]), self.cases[some]
-            alphas = monomials.T @ (self.surrogate.level_terms * reciprocal(spread))
-            alphas += self.terms.alpha - (zs - self._z) @ self.arrow.slopes.T
-            own = np.flatnonzero(self.terms.moving[cases] & (self.terms.sizes[cases] > 0))
-            alphas[own, self.terms.level[cases[own]]] = self._own[some[own]]
-            xs[some] = levels.join(alphas.T, zs.T).T
-        for member, x in self.refits.items():
-            xs[member] = x
+    def _on_path(self, members: Ints) -> Floats:
+        """x(z), where every level is at its best with all its cases."""
+        xs, corrections = (
+            self.expansion.taylor.points(self.moves.zs[members]),
+            self.moves.corrections,
+        )
+        for row in np.flatnonzero(np.isin(members, list(corrections))):
+            xs[row] += corrections[members[row]]
         return xs
 
-    def profiled(self, kept: Bools) -> tuple[Floats, Floats]:
-        """For these free entries of the user's border: each refit's displacement, NaN where the
-        surrogate does not reach, and its quadratic approximation."""
-        rows = self.arrow.levels.in_users(self._whitener)[kept]
-        basis = np.linalg.qr((rows / np.abs(rows).max(axis=1, keepdims=True)).T)[0]
-        moves, others = times(self.moves, basis @ basis.T), np.eye(len(basis)) - basis @ basis.T
-        quadratic, drops = lengths_of(moves) ** 2, np.full(len(moves), np.nan)
-        members = np.flatnonzero(self.surrogate.reach(moves) <= 1.5)
-        for _ in range(_STEPS):
-            steps = times(self.surrogate.slope(moves[members]), others)
-            moves[members] += steps
-            # The value is second order in the distance that is left.
-            done = lengths_of(steps) ** 2 <= 1e-10 * quadratic[members]
-            drops[members[done]] = 2 * self.surrogate.fall(moves[members[done]])
-            if not len(members := members[~done]):
-                break
-        return drops, quadratic
+    def points(self, members: Ints) -> Floats:
+        """These settled members' whole x."""
+        xs, rows = self._on_path(members), np.flatnonzero(self._moving[members])
+        own = self.arrow.levels.start + self.terms.level[self.cases[members[rows]]]
+        xs[rows, own] = self._own[members[rows]]
+        return xs
+
+    def falls(self, members: Ints) -> Floats:
+        """L(x̂) less L at these settled refits: −P, and what the level loses from `kept` to
+        `own`."""
+        falls = -self.moves.values
+        for some in self._chunks(members):
+            at = self.cases[some], self.borders(self.moves.zs[some])
+            kept, own = (
+                self.terms(*at, a[some], False, valued=True)[0] for a in (self._kept, self._own)
+            )
+            falls[some] += kept - own
+        return falls[members]
+
+    def distances(self, members: Ints) -> Floats:
+        """(x − x̂)ᵀA(x − x̂) at these settled refits.
+
+        It is |z|², and the squared whitened distances of the levels from their tangents. For all
+        levels on the path that is a quadratic form in its powers. The case's own is then replaced.
+        """
+        arrow, taylor, zs = self.arrow, self.expansion.taylor, self.moves.zs[members]
+        terms = arrow.measure(np.concatenate(taylor.path).T)
+        gram, totals = terms.T @ terms, lengths_of(zs) ** 2
+        for start in range(0, len(members), CACHED_ROWS):
+            powers = np.hstack(taylor.powers(zs[rows := slice(start, start + CACHED_ROWS)]))
+            totals[rows] += _dot(times(powers, gram), powers)
+        corrected = np.flatnonzero(np.isin(members, list(self.moves.corrections)))
+        for some in np.array_split(corrected, 1 + len(corrected) * len(terms) // HELD_ELEMENTS):
+            moves = self._on_path(members[some]) - self.solution.x
+            totals[some] = np.sum(arrow.measure(moves.T) ** 2, axis=0)
+        level = self.terms.level[self.cases[members]]
+        tangent = self.terms.alpha[level] - _dot(arrow.slopes[level], times(zs, self._whitener.T))
+        own, kept = ((alphas[members] - tangent) ** 2 for alphas in (self._own, self._kept))
+        return totals + arrow.diagonal[level] * self._moving[members] * (own - kept)

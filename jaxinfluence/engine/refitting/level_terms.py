@@ -19,10 +19,11 @@ from jaxinfluence.engine.likelihood import (
     in_batches,
     power_of_two_within,
 )
-from jaxinfluence.engine.optimise import Arrow, reciprocal
+from jaxinfluence.engine.optimise import Arrow, Local, reciprocal
+from jaxinfluence.engine.refitting.batch import clear_of_bounds
+from jaxinfluence.engine.refitting.one_step import Steps, newton_steps
+from jaxinfluence.engine.refitting.taylor import HELD_ELEMENTS
 from jaxinfluence.engine.tracing import kernel, narrowed, narrowed_footprint
-
-_WEAKEST = 0.02  # the least share of the information that a rough step takes to be left
 
 
 @kernel
@@ -214,36 +215,30 @@ class LevelTerms:
         positions = np.hstack([border, arrow.levels.start + by_set])
         return values.reshape(sets.shape).sum(axis=1), slopes, bends, positions
 
-    def steps(self, sets: Ints) -> tuple[Floats, Floats, Floats]:
-        """As `batch.rough_steps`, and the change in L that each promises: NaN if it is unsafe.
-
-        Outside a set's own levels and the border, the whitened information stays as it is.
-        """
-        x, parts = self.solution.x, []
+    def steps(self, sets: Ints) -> Steps:
+        """As `one_step`. Outside a set's own levels and the border the whitened information stays
+        the identity, so each step solves a system of that size alone."""
+        x, clear, parts = self.solution.x, clear_of_bounds(self.solution), []
         elements = sets.shape[1] * (len(self.arrow.levels.border) + sets.shape[1]) ** 2 + len(x)
-        for chunk in np.array_split(sets, min(len(sets), 1 + len(sets) * elements // 2**22)):
-            own_values, slopes, bends, positions = self._whitened(chunk)
-            bends = np.nan_to_num(bends, posinf=0.0, neginf=0.0)
-            values, vectors = np.linalg.eigh(np.eye(bends.shape[1]) + bends)
-            along = (slopes[:, None] @ vectors)[:, 0] / np.maximum(np.abs(values), _WEAKEST)
+        for chunk in np.array_split(
+            sets, min(len(sets), 1 + len(sets) * elements // HELD_ELEMENTS)
+        ):
+            values, slopes, hessians, positions = self._whitened(chunk)
+            local = Local(-values, -slopes, np.eye(slopes.shape[1]) + hessians)
+            zs, gains, leverages = newton_steps(local)
             steps = np.zeros((len(x), len(chunk)))
-            own = positions, np.arange(len(chunk))[:, None]
-            np.subtract.at(steps, own, (vectors @ along[..., None])[..., 0])
+            np.add.at(steps, (positions, np.arange(len(chunk))[:, None]), zs)
             xs = x + self.arrow.move(steps).T
-            safe = (values[:, 0] > _WEAKEST) & self.solution.bounds.contain(xs)
-            gains = np.where(safe, np.sum(along**2 * values, axis=1) / 2 - own_values, np.nan)
-            parts.append((xs, np.linalg.norm(bends, axis=(1, 2)), gains))
-        xs, distances, gains = map(np.concatenate, zip(*parts, strict=True))
-        return xs, distances, gains
+            parts.append((xs, gains - values, leverages, local.usable() & clear.contain(xs)))
+        return Steps(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def level_terms(solution: Solution) -> LevelTerms | None:
     """None unless the fit has levels, and rows in memory that each read at most one."""
-    likelihood, arrow = solution.likelihood, solution.arrow
-    terms, store = likelihood.terms, likelihood.store
-    if arrow is None or not terms.by_row or terms.program.code.reverse_only:
+    terms, arrow = solution.likelihood.terms, solution.linearisation
+    if not isinstance(arrow, Arrow) or not solution.likelihood.store.in_memory:
         return None
-    if store.streamed or store.placement.shared:
+    if not terms.by_row or terms.program.code.reverse_only:
         return None
     with np.errstate(all="ignore"):
         level = _levels_of_rows(solution, arrow)

@@ -1,46 +1,40 @@
-"""The Taylor polynomial of the whole likelihood about the estimate.
-
-Its argument z is in standard errors: x = x̂ + basis · z, over the parameters that are free.
-"""
+"""A polynomial in many variables, held as sums of powers so that matrix products evaluate it."""
 
 import functools
 import itertools
 import math
-import threading
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinfluence.engine.arrays import Floats, Inputs, pad_rows
-from jaxinfluence.engine.devices import put, settings
-from jaxinfluence.engine.fitting import Solution
-from jaxinfluence.engine.likelihood import (
-    Terms,
-    batch_size,
-    derivatives_of,
-    in_batches,
-    over_tiles,
-)
+from jaxinfluence.engine.arrays import Floats, pad_rows
+from jaxinfluence.engine.devices import put
+from jaxinfluence.engine.likelihood import batch_size, in_batches
 from jaxinfluence.engine.tracing import kernel
 
-_TANGENTS = 256  # that share one evaluation of the rows
+_BATCH = 1024  # points
 
 
 def count_of_directions(size: int, degree: int) -> int:
+    """How many `polarisation` gives."""
     return math.comb(size + degree, degree) - 1
 
 
-@functools.lru_cache(maxsize=4)
-def _polarisation(size: int, degree: int) -> tuple[Floats, Any]:
-    """Directions s, and a sparse matrix that turns derivatives of this order along each into the
-    coefficients c of the Taylor term Σ c·(s·z)^degree.
+@functools.lru_cache(maxsize=8)
+def polarisation(size: int, degree: int) -> tuple[Floats, Any]:
+    """Directions s, and a sparse matrix that turns the derivatives of order k = `degree` along each
+    into the coefficients c of the Taylor term Σ c·(s·z)ᵏ.
 
-    The directions are the sums of up to `degree` axes, shortest first. By inclusion and exclusion
-    of its axes, each mixed derivative is a signed sum of those, and so is each monomial.
+    The polarisation identity gives a mixed derivative from directional ones:
+
+        T(a₁, …, aₖ) = (1/k!) Σ (−1)^(k − |S|) T(s, …, s),  over subsets S, with s = Σ aᵢ over S
+
+    The same identity writes each monomial in powers of s·z. So the directions are the sums of up to
+    k axes, shortest first, and those of a lower degree are the first of those of a higher.
     """
     from scipy.sparse import csr_array
 
@@ -49,10 +43,8 @@ def _polarisation(size: int, degree: int) -> tuple[Floats, Any]:
         for count in range(1, degree + 1)
         for axes in itertools.combinations_with_replacement(range(size), count)
     ]
-    numbers, monomials = (
-        {axes: i for i, axes in enumerate(sums)},
-        [axes for axes in sums if len(axes) == degree],
-    )
+    numbers = {axes: i for i, axes in enumerate(sums)}
+    monomials = [axes for axes in sums if len(axes) == degree]
     entries = [
         ((-1) ** (degree - count) / math.factorial(degree), i, numbers[part])
         for i, axes in enumerate(monomials)
@@ -61,89 +53,49 @@ def _polarisation(size: int, degree: int) -> tuple[Floats, Any]:
     ]
     signs, *places = zip(*entries, strict=True)
     mixed = csr_array((signs, tuple(places)), (len(monomials), len(sums)))
+    # Taylor's formula divides a monomial's derivative by the factorials of its exponents.
     repeats = np.array([math.prod(map(math.factorial, Counter(m).values())) for m in monomials])
     directions = np.array([np.bincount(axes, minlength=size) for axes in sums], float)
     return directions, mixed.T @ mixed.multiply(1 / repeats[:, None])
 
 
-@kernel
-def _directional(
-    terms: Terms, inputs: Inputs, x: jax.Array, directions: jax.Array, *, order: int
-) -> Any:
-    """The gradient's derivative of this order along each direction."""
-    count = len(directions)
-
-    def of_tile(tile: Inputs) -> Any:
-        def along(order: int, move: jax.Array, x: jax.Array) -> jax.Array:
-            if not order:
-                return derivatives_of(terms, tile, x, None)[1]
-            return jax.jvp(functools.partial(along, order - 1, move), (x,), (move,))[1]
-
-        most = min(_TANGENTS, max(1, settings().tangents // (6 * terms.footprint(tile))))
-        batches = -(-count // most)
-        padded = jnp.pad(directions, ((0, -count % batches), (0, 0))).reshape(batches, -1, len(x))
-        parts = jax.lax.map(jax.vmap(lambda move: along(order, move, x)), padded)
-        return parts.reshape(-1, len(x))[:count], None
-
-    return over_tiles(of_tile, terms, inputs, len(x))[0]
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Polynomial:
-    """The slope is `tilt` + Σₖ (z · directionsᵀ)ᵏ · coefficients[k − 1], where each degree uses as
-    many of the directions as it has coefficients. Powers of sums leave the work to matrix products.
+    """A function of z that is 0 at 0, with the slope
+
+        `tilt` + Σₖ (z · directionsᵀ)ᵏ · coefficients[k − 1]
+
+    The power is taken entry by entry, and each degree uses as many directions as it has
+    coefficients.
     """
 
-    centre: Any
-    basis: Any
     tilt: Any
     directions: Any
     coefficients: tuple[Any, ...]
-
-    @classmethod
-    def quadratic(cls, solution: Solution) -> "Polynomial":
-        """The fit's own information was taken a last small step from x̂, so it is taken anew."""
-        whitener = solution.information.whitener
-        _, gradient, product = solution.likelihood.hessian(solution.x, whitener)
-        basis = whitener[:, solution.free]
-        curvature = product[:, solution.free].T @ basis
-        return cls(solution.x, basis, gradient @ basis, np.eye(len(curvature)), (curvature,))
 
     @property
     def degree(self) -> int:
         """Of the slope."""
         return len(self.coefficients)
 
-    @property
-    def footprint(self) -> int:
-        return max(len(self.directions), len(self.centre))
+    def with_term(self, directions: Floats, coefficients: Floats) -> "Polynomial":
+        return Polynomial(self.tilt, *put((directions, (*self.coefficients, coefficients))))
 
-    def raised(self, solution: Solution) -> "Polynomial | None":
-        """With one more derivative, summed in one pass; None if the likelihood has no such."""
-        likelihood, order = solution.likelihood, self.degree + 1
-        directions, to_coefficients = _polarisation(len(self.tilt), order)
-        moves, refused = directions @ self.basis.T, threading.Event()
-
-        def share(terms: Terms, inputs: Inputs) -> Floats:
-            if not refused.is_set():
-                try:
-                    return _directional(terms, inputs, self.centre, moves, order=order)
-                except Exception:  # a custom rule may raise anything; true gradients still serve
-                    refused.set()
-            return np.full(moves.shape, np.nan)
-
-        own = sum(likelihood.store.map(lambda block: share(likelihood.terms, block.inputs)))
-        total = likelihood.store.placement.total(own)
-        if likelihood.prior is not None:
-            total = total + share(likelihood.prior, {})
-        if not likelihood.store.placement.gather(np.isfinite(total).all()).all():
-            return None
-        coefficients = (*self.coefficients, to_coefficients @ (total @ self.basis))
-        return replace(self, directions=put(directions), coefficients=put(coefficients))
+    def padded(self, degree: int) -> "Polynomial":
+        """The same, with zero terms up to this degree, so that a kernel need not be compiled
+        again."""
+        polynomial, size = self, len(self.tilt)
+        while polynomial.degree < degree:
+            directions = polarisation(size, polynomial.degree + 1)[0]
+            polynomial = polynomial.with_term(directions, np.zeros(directions.shape))
+        return polynomial
 
     def __call__(self, zs: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """For use while tracing: L(x) − L(x̂) and its slope, at each row of `zs`."""
+        """The value and the slope at each row of `zs`, for use while tracing.
+
+        The value is z times the mean slope from 0 to z, to which degree k adds 1/(k + 1) of itself.
+        """
         slopes = means = self.tilt
         for degree, coefficients in enumerate(self.coefficients, 1):
             sums = zs if degree == 1 else zs @ self.directions[: len(coefficients)].T
@@ -152,13 +104,11 @@ class Polynomial:
         return jnp.sum(means * zs, axis=1), slopes
 
     def at(self, zs: Floats) -> tuple[Floats, Floats]:
-        size = batch_size(self.footprint, 256)
+        """The same, for use on the host."""
+        if not zs.size:
+            return np.zeros(len(zs)), np.zeros(zs.shape)
+        size = batch_size(len(self.directions), _BATCH)
         return in_batches(lambda rows: _at(self, pad_rows(zs[rows], size)), len(zs), size)
-
-    def points(self, zs: Any) -> Any:
-        xs = zs @ self.basis.T
-        xs += self.centre
-        return xs
 
 
 @kernel

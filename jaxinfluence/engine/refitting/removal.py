@@ -3,113 +3,46 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import jax
 import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, Ints
 from jaxinfluence.engine.fitting import TERM_ONLY, Solution, deleting_column
-from jaxinfluence.engine.likelihood import OMEGA, WEIGHT, Placement, Whole, along
+from jaxinfluence.engine.likelihood import OMEGA, WEIGHT, Pool, has_shares
 from jaxinfluence.engine.optimise import Failure
-from jaxinfluence.engine.refitting.batch import (
-    FEW,
-    Batch,
-    InitialDerivatives,
-    Refits,
-    refit,
-    refit_at,
-    rough_steps,
-)
-from jaxinfluence.engine.refitting.displacement import displacement, profiled_values
-from jaxinfluence.engine.refitting.expansion import Expansion, passes_to_raise, pays
-from jaxinfluence.engine.refitting.level_measures import refit_work, require_room
+from jaxinfluence.engine.refitting.batch import FEW, Batch
+from jaxinfluence.engine.refitting.expansion import Expansion
 from jaxinfluence.engine.refitting.level_terms import LevelTerms, level_terms
-from jaxinfluence.engine.refitting.pool import Pool
-from jaxinfluence.engine.refitting.variants import Downdates, Variants, zeroed
-from jaxinfluence.engine.tracing import kernel
+from jaxinfluence.engine.refitting.limits import Cost, refit_work, require_room
+from jaxinfluence.engine.refitting.one_step import Steps, one_step
+from jaxinfluence.engine.refitting.outcomes import Refits, Tier
+from jaxinfluence.engine.refitting.planner import refit, refit_at
+from jaxinfluence.engine.refitting.settling import delete_shares
+from jaxinfluence.engine.refitting.variants import (
+    WIDEST_SHARE,
+    Deletions,
+    Downdates,
+    WeightedDeletions,
+    zeroed,
+)
 from jaxinfluence.errors import InputError, warn
 
-_SHARE_ELEMENTS = 2**26
-_SCREENABLE = 50_000
-_USUAL_SIZE = 20  # parameters; with more, a pass over the data costs in proportion
-_WIDEST_BY_LEVEL = 64  # rows; for a larger set, a step takes the dense information
-_WIDEST_DOWNDATE = 4096  # rows; a larger set is refitted alone
+_TERM_ELEMENTS = 2**26  # cases × p², that `WeightedDeletions` may hold
+_SCREENABLE = 50_000  # cases, if each takes a pass over the data
+_WIDEST_BY_LEVEL = 64  # rows; for a larger set, a step with the dense information is cheaper
 
 Sets = Ints | Sequence[Ints]
 """Positions of the cases in each set: the rows of a matrix, or arrays of any lengths."""
-
-
-@kernel
-def _shares(
-    whole: Whole, x: jax.Array, basis: jax.Array, direction: jax.Array, *, column: str
-) -> Any:
-    """Each case's term, its slope along `direction`, and that slope's derivatives along a basis."""
-    omega = whole.inputs[column]
-
-    def terms(x: jax.Array) -> jax.Array:
-        return omega * jax.grad(lambda omega: whole(x, {column: omega}))(omega)
-
-    def slopes(x: jax.Array) -> Any:
-        pair = jax.jvp(terms, (x,), (direction,))
-        return pair[1], pair
-
-    curvatures, pair = along(slopes, x, basis, max(whole.terms.footprint({}), omega.size))
-    return (*pair, curvatures)
-
-
-class _WeightedVariants(Variants):
-    """Deletions from Σ ωᵢℓᵢ as one program, whose first steps come from derivatives in ω."""
-
-    def __init__(self, removal: "Removal", sets: Ints) -> None:
-        super().__init__(removal.solution, len(sets), lambda i: removal.changed(sets[i]))
-        self.sets = sets
-        whole, whitener = self.likelihood.whole("Deletion"), self.settings.preconditioner.whitener
-        x, column = self.solution.x, removal.column
-        parts = [_shares(whole, x, whitener, move, column=column) for move in whitener.T]
-        self.shares = parts[0][0], *(np.stack([part[i] for part in parts], 1) for i in (1, 2))
-
-    def initial(self, members: Ints) -> InitialDerivatives:
-        sets = self.sets[members]
-        values, slopes, curvatures = (
-            np.einsum("ms...,ms->m...", share[sets], sets >= 0) for share in self.shares
-        )
-        information = np.eye(len(self.solution.x)) + curvatures
-        gradients = -slopes @ self.settings.preconditioner.root
-        return InitialDerivatives(self.solution.maximum.value - values, gradients, information)
-
-
-def _rectangles(sets: Sets, placement: Placement) -> list[tuple[Ints, Ints]]:
-    """The sets' numbers and members, gathered by size and padded with −1 to a power of four."""
-    if placement.gather(isinstance(sets, np.ndarray) and sets.shape[1] == 1).all():
-        assert isinstance(sets, np.ndarray)
-        return [(np.arange(len(sets)), sets)]
-    sizes = np.array([len(members) for members in sets])
-    widths = 4 ** np.ceil(np.log2(np.maximum(sizes, 4)) / 2).astype(int)
-    rectangles: list[tuple[Ints, Ints]] = []
-    own = np.unique(widths)
-    for width in np.unique(Pool(placement, len(own)).gather(own)):
-        numbers = np.flatnonzero(widths == width)
-        padded = np.full((len(numbers), width), -1)
-        for row, number in zip(padded, numbers.tolist(), strict=True):
-            row[: sizes[number]] = sets[number]
-        rectangles.append((numbers, padded))
-    return rectangles
-
-
-@dataclass(kw_only=True)
-class Deleted(Refits):
-    """`values` are measured from the fit's, and so is `whole`, the full likelihood at each refit.
-    That is NaN unless it came with the refit."""
-
-    whole: Floats
 
 
 class Removal:
     """Deletes cases from a fit by zeroing their weights, or by marking them missing.
 
     With `spanning`, the fit may span processes. Each then names its own cases, in the same calls
-    of `refits` and `displacement`.
+    of `refits`.
+
+    Attributes:
+        expansion: The likelihood's Taylor polynomial, once enough deletions have paid for it.
     """
 
     def __init__(
@@ -122,8 +55,7 @@ class Removal:
         if not spanning:
             solution.likelihood.store.require_one_process(purpose)
         self.solution, self.max_work = solution, max_work
-        self.placement = solution.likelihood.store.placement
-        self._expansion: Expansion | None = None
+        self.expansion: Expansion | None = None
         self.column = deleting_column(solution, purpose)
         self.weights = solution.likelihood.store.columns[self.column]
 
@@ -139,29 +71,82 @@ class Removal:
         if self.term_only:
             warn(TERM_ONLY)
 
+    def pool(self, count: int) -> Pool:
+        return Pool(self.solution.likelihood.store.placement, count)
+
     def changed(self, cases: Ints) -> dict[str, Floats]:
-        return {self.column: zeroed(self.weights, cases[cases >= 0])}
+        return {self.column: zeroed(self.weights, cases)}
 
     def without(self, cases: Ints, near: Floats | None = None) -> Solution | Failure:
+        """The whole fit without these cases."""
         return refit_at(self.solution, self.solution.likelihood.replace(self.changed(cases)), near)
+
+    def refits(self, sets: Sets, one_step: bool = False) -> Refits:
+        """The maximum without each set, or with `one_step` a Newton step where that is safe."""
+        self.solution.require_metric()
+        require_room(self.solution, count := self.pool(len(sets)).count)
+        if not (self.has_cheap_steps if one_step else self._expand(count)):
+            self.require_affordable(count)
+        rectangles = self._rectangles(sets)
+        parts = [refit(_Job(self, padded, one_step), "Deleting") for _, padded in rectangles]
+        if len(parts) == 1:
+            return parts[0]
+        refits = Refits.all_pending(len(sets), len(self.solution.x))
+        for (numbers, _), part in zip(rectangles, parts, strict=True):
+            refits.put(numbers, part)
+        return refits
+
+    def _rectangles(self, sets: Sets) -> list[tuple[Ints, Ints]]:
+        """The sets' numbers and members, gathered by size and padded with −1 to a power of four."""
+        singles = isinstance(sets, np.ndarray) and sets.shape[1] == 1
+        sizes = np.array([] if singles else [len(members) for members in sets])
+        if not self.pool(len(sizes)).count:
+            return [(np.arange(len(sets)), np.asarray(sets))]
+        sizes = np.ones(len(sets), int) if singles else sizes
+        widths = 4 ** np.ceil(np.log2(np.maximum(sizes, 4)) / 2).astype(int)
+        rectangles, own = list[tuple[Ints, Ints]](), np.unique(widths)
+        for width in np.unique(self.pool(len(own)).gather(own)):
+            numbers = np.flatnonzero(widths == width)
+            padded = np.full((len(numbers), width), -1)
+            for row, number in zip(padded, numbers.tolist(), strict=True):
+                row[: sizes[number]] = sets[number]
+            rectangles.append((numbers, padded))
+        return rectangles
+
+    def _expand(self, count: int) -> Expansion | None:
+        """The polynomial, if there is one already or so many deletions pay for it."""
+        solution = self.solution
+        if self.expansion is None and has_shares(solution.likelihood) and solution.affords():
+            self.expansion = Expansion.if_it_pays(solution, count, self.max_work / self._work(1))
+        return self.expansion
+
+    def batch(self, sets: Ints, one_step: bool = False, pooled: bool = False) -> Batch:
+        """The deletions of the rows of `sets`, with the cheapest first derivatives that will do."""
+        if self.solution.likelihood.terms.by_row:
+            return Downdates(self.solution, sets, pooled)
+        # The user's ω may be a weight without L being linear in it, as one step takes it to be.
+        exact = self.column == WEIGHT and len(sets) > max(FEW, len(self.solution.x))
+        weighted = (one_step or exact) and self.has_cheap_steps
+        return (WeightedDeletions if weighted else Deletions)(self.solution, sets)
+
+    def steps(self, sets: Ints, by_level: bool = True) -> Steps:
+        """One Newton step without each row of `sets`."""
+        with np.errstate(all="ignore"):
+            if by_level and self.level_terms:
+                require_room(self.solution, len(sets))
+                return self.level_terms.steps(sets)
+            return one_step(self.batch(sets, one_step=True))
 
     @property
     def has_cheap_steps(self) -> bool:
         """Whether one step costs a set's own rows, not a pass over all of them."""
-        shares = len(self.weights) * len(self.solution.x) ** 2
+        elements = len(self.weights) * len(self.solution.x) ** 2
         linear = self.column in (WEIGHT, OMEGA) and self.solution.deleting.additive
-        return self.solution.likelihood.terms.by_row or (linear and shares <= _SHARE_ELEMENTS)
+        return self.solution.likelihood.terms.by_row or (linear and elements <= _TERM_ELEMENTS)
 
-    def _batch(self, sets: Ints, one_step: bool) -> Batch:
-        if self.solution.likelihood.terms.by_row:
-            batch = Downdates(self.solution, sets, pooled=self.placement.shared and not one_step)
-            batch.batched = sets.shape[1] <= _WIDEST_DOWNDATE
-            return batch
-        # The user's ω may be a weight without L being linear in it.
-        exact = self.column == WEIGHT and len(sets) > max(FEW, len(self.solution.x))
-        if (one_step or exact) and self.has_cheap_steps:
-            return _WeightedVariants(self, sets)
-        return Variants(self.solution, len(sets), lambda index: self.changed(sets[index]))
+    def cost_of_steps(self, count: int) -> Cost:
+        size = len(self.solution.x)
+        return Cost(0, count * size) if self.level_terms else Cost(count * float(size) ** 3, 0)
 
     def require_screenable(self) -> None:
         if not self.has_cheap_steps and len(self.weights) > _SCREENABLE:
@@ -171,23 +156,13 @@ class Removal:
                 "and confirm them with ji.deletion(fit, sets=...)."
             )
 
-    def screen(self, sets: Ints) -> tuple[Floats, Floats]:
-        """A rough estimate without each row of `sets`, and the row's share of the information."""
-        with np.errstate(all="ignore"):
-            if self.level_terms:
-                require_room(len(sets), len(self.solution.x))
-                return self.level_terms.steps(sets)[:2]
-            return rough_steps(self._batch(sets, one_step=True))
-
-    def _work(self, count: float) -> float:
-        """Of so many refits by passes over the data, each with its own p × p algebra."""
-        likelihood, size = self.solution.likelihood, len(self.solution.x)
+    def _work(self, count: int) -> float:
+        likelihood = self.solution.likelihood
         cases = likelihood.cases if likelihood.terms.by_row else len(self.weights)
-        if arrow := self.solution.arrow:
-            return float(count) * cases * refit_work(len(arrow.levels.border))
-        return float(count) * (cases + size**2 / 10) * max(1.0, size / _USUAL_SIZE)
+        return count * refit_work(self.solution, cases)
 
     def require_affordable(self, count: int) -> None:
+        """Refuse so many refits by passes over the data, if that is more than `max_work`."""
         if (work := self._work(count)) <= self.max_work:
             return
         cheaper = 'method="one-step"' if self.has_cheap_steps else "ji.local_influence"
@@ -197,87 +172,32 @@ class Removal:
         )
         raise InputError(
             f"{count:,} refits need passes over all the cases, and their work of {work:.1e} passes "
-            f"the limit of {self.max_work:.1e}.{cause if self._expansion else ''} Screen with "
+            f"the limit of {self.max_work:.1e}.{cause if self.expansion else ''} Screen with "
             f"{cheaper} and confirm the leaders with sets=..., or raise max_work."
         )
 
-    def _expand(self, count: int) -> Expansion | None:
-        """The polynomial, if there is one already or so many deletions pay for it."""
-        likelihood = self.solution.likelihood
-        if self._expansion is None and likelihood.terms.by_row and not self.solution.arrow:
-            job = int(np.count_nonzero(self.solution.free)), 2, count, likelihood.cases
-            if pays(*job) and self._work(passes_to_raise(*job)) <= self.max_work:
-                self._expansion = Expansion.about(self.solution)
-        return self._expansion
 
-    def _without_passes(self, sets: Ints, one_step: bool) -> Deleted:
-        """Those refits that need nothing but the fit and their own rows. The rest are NaN."""
-        if one_step and self.level_terms and sets.shape[1] <= _WIDEST_BY_LEVEL:
-            with np.errstate(all="ignore"):
-                xs, _, gains = self.level_terms.steps(sets)
-            return Deleted(xs, gains, whole=np.full(len(sets), np.nan))
-        if one_step:
-            part = refit(self._batch(sets, one_step), "Deleting", one_step, finish=False)
-            values = part.values - self.solution.maximum.value
-            return Deleted(part.xs, values, whole=np.full(len(sets), np.nan))
-        if self._expansion is None or sets.shape[1] > _WIDEST_DOWNDATE:
-            return self._unknown(len(sets))
-        with np.errstate(all="ignore"):
-            moves = self._expansion.moves(sets, self.require_affordable)
-            xs = self._expansion.polynomial.points(moves.zs)
-            moves.values[~self._expansion.admits(xs, sets)] = np.nan
-        return Deleted(xs, moves.values - moves.removed, whole=moves.values)
+@dataclass(frozen=True)
+class _Job:
+    """The planner's view of the deletion of each row of `sets`."""
 
-    def _unknown(self, count: int) -> Deleted:
-        values, whole = np.full((2, count), np.nan)
-        return Deleted(np.empty((count, len(self.solution.x))), values, whole=whole)
+    removal: Removal
+    sets: Ints
+    one_step: bool
 
-    def _refits(self, sets: Ints, one_step: bool) -> Deleted:
-        by_row = self.solution.likelihood.terms.by_row
-        result = self._without_passes(sets, one_step) if by_row else self._unknown(len(sets))
-        left, one_step = np.flatnonzero(~result.converged), one_step and not by_row
-        if (pool := Pool(self.placement, len(left))).count:
-            if not (one_step and self.has_cheap_steps):
-                self.require_affordable(pool.count)
-            pooled = np.full((pool.count, sets.shape[1]), -1)
-            pooled[pool.own] = sets[left]
-            rest = refit(self._batch(pooled, one_step), "Deleting", one_step)
-            result.xs[left] = rest.xs[pool.own]
-            result.values[left] = rest.values[pool.own] - self.solution.maximum.value
-            result.failures = pool.own_failures(rest.failures, ~rest.converged)
-        return result
+    def without_passes(self) -> Refits:
+        removal, sets = self.removal, self.sets
+        if self.one_step and len(sets):
+            steps = removal.steps(sets, by_level=sets.shape[1] <= _WIDEST_BY_LEVEL)
+            return Refits.found(Tier.ONE_STEP, steps.safe, steps.xs, steps.values)
+        if self.one_step or removal.expansion is None or sets.shape[1] > WIDEST_SHARE:
+            return Refits.all_pending(len(sets), len(removal.solution.x))
+        return delete_shares(removal.expansion, sets, removal.require_affordable)
 
-    def refits(self, sets: Sets, one_step: bool = False) -> Deleted:
-        count = int(self.placement.total(len(sets)))
-        if self.solution.arrow:
-            require_room(count, len(self.solution.x))
-        if not (self.has_cheap_steps if one_step else self._expand(count)):
-            self.require_affordable(count)
-        rectangles = _rectangles(sets, self.placement)
-        if len(rectangles) == 1:
-            return self._refits(rectangles[0][1], one_step)
-        result = self._unknown(len(sets))
-        for numbers, padded in rectangles:
-            part = self._refits(padded, one_step)
-            result.xs[numbers], result.values[numbers] = part.xs, part.values
-            result.whole[numbers] = part.whole
-            result.failures += part.failures
-        return result
-
-    def displacement(self, refits: Deleted, chosen: Ints) -> tuple[Floats, list[Failure]]:
-        """As the function of that name, from the polynomial wherever it is sure."""
-        solution, values = self.solution, refits.whole
-        if len(np.union1d(chosen, solution.region.fixed.held)) < len(solution.x):
-            values = np.full(len(values), np.nan)
-            if self._expansion is not None and self._expansion.shells:
-                with np.errstate(all="ignore"):
-                    values = profiled_values(self._expansion, refits.xs, chosen)
-        # The estimate is the maximum only to the tolerance.
-        drops = 2 * np.where(values <= solution.tolerance**2, np.abs(values), np.nan)
-        left = np.flatnonzero(np.isnan(drops))
-        if not (pool := Pool(self.placement, len(left))).count:
-            return drops, []
-        self.require_affordable(pool.count)
-        rest, failures = displacement(solution, xs := pool.gather(refits.xs[left]), chosen)
-        drops[left] = rest[pool.own]
-        return drops, pool.own_failures(failures, np.isnan(rest) & np.isfinite(xs[:, 0]))
+    def batch_of(self, members: Ints) -> tuple[Batch, int]:
+        """A pass needs every process's rows, so all of them take part in every refit."""
+        pool = self.removal.pool(len(members))
+        self.removal.require_affordable(pool.count)
+        sets = np.full((pool.count, self.sets.shape[1]), -1)
+        sets[pool.own] = self.sets[members]
+        return self.removal.batch(sets, pooled=True), pool.own.start

@@ -1,5 +1,6 @@
 """Refits to data simulated from a fit."""
 
+import functools
 import inspect
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
@@ -8,23 +9,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxinfluence.engine.arrays import EPS, SALT, Floats, random_stream, read_only
+from jaxinfluence.engine.arrays import SALT, Floats, Ints, random_stream, read_only
 from jaxinfluence.engine.devices import own_settings
 from jaxinfluence.engine.fitting import Solution
 from jaxinfluence.engine.inputs import as_floats
 from jaxinfluence.engine.likelihood import IN_TURN, Likelihood
-from jaxinfluence.engine.optimise import Failure, Held, iterate_at
+from jaxinfluence.engine.optimise import Failure, Held, Local, Maximum, iterate_at
 from jaxinfluence.engine.progress import progress
-from jaxinfluence.engine.refitting.batch import refit, refit_at
+from jaxinfluence.engine.refitting.batch import FEW
+from jaxinfluence.engine.refitting.outcomes import Refits
+from jaxinfluence.engine.refitting.planner import refit
 from jaxinfluence.engine.refitting.variants import Variants
+from jaxinfluence.engine.tolerances import LOST_INFORMATION, SIMULATED
 from jaxinfluence.errors import InputError, listing
 
 Draw = Callable[[int], dict[str, Floats]]
 
-_HELD_ELEMENTS = 2**24
-_STEPS = 8
-_FIRM = 0.05  # the least share of the fit's information, in any direction
-_CLEAR, _LAST_STEP = 1e-2, 1e-5  # standard errors; the last step leaves about its square
+_HELD_ELEMENTS = 2**24  # of simulated data at once
 
 
 def model_draws(solution: Solution, seed: int) -> Draw:
@@ -80,84 +81,117 @@ def reading(solution: Solution, columns: Collection[str]) -> Solution:
     return replace(solution, likelihood=solution.model.expose(solution.likelihood, absent))
 
 
+class Simulations(Variants):
+    """The fit's likelihood with simulated columns, or with other weights within a simulation.
+
+    Such a refit may be several standard errors away, and needs neither ten digits nor a
+    certificate. A bounded parameter steps in the log of its gap to the nearer bound, in which a
+    variance's likelihood is concave. A few members take turns on the fit's own kernel, with
+    Newton's steps.
+    """
+
+    keeps_maxima = True
+
+    def __init__(
+        self, solution: Solution, count: int, changed: Callable[[int], dict[str, Floats]]
+    ) -> None:
+        self._in_turn = count <= (IN_TURN if solution.likelihood.small else FEW)
+        super().__init__(solution, count, changed, reach=np.inf)
+        self._gaps = np.where(
+            solution.free, solution.x - solution.bounds.nearest(solution.x), np.inf
+        )
+        self._member = functools.cache(lambda member: self.likelihood.replace(changed(member)))
+
+    def _steps_pay(self, count: int) -> bool:
+        return not self.likelihood.expensive if self._in_turn else super()._steps_pay(count)
+
+    @property
+    def tolerance(self) -> float:
+        loose = SIMULATED * self.solution.maximum.unit if self._in_turn else 0.0
+        return max(self.solution.tolerance, loose)
+
+    def points(self, members: Ints, zs: Floats) -> Floats:
+        """x̂ + g·(exp(u/g) − 1), for the straight move u and the gap g."""
+        moves, gaps = self.solution.metric.move(zs.T).T, self._gaps
+        return self.solution.x + np.where(np.isinf(gaps), moves, gaps * np.expm1(moves / gaps))
+
+    def gradients(self, members: Ints, xs: Floats) -> tuple[Floats, Floats]:
+        if not self._in_turn:
+            return super().gradients(members, xs)
+        each = (self._member(i).gradient(x) for i, x in zip(members.tolist(), xs, strict=True))
+        values, gradients = map(np.array, zip(*each, strict=True))
+        return values, gradients
+
+    def _chain_rule(self, slopes: Floats, gradients: Floats, information: Floats) -> Floats:
+        """Add the path's own curvature, ∂²x/∂u² = (∂x/∂u)/g, to an information in z."""
+        basis = self.solution.metric.basis
+        return information - basis.T @ ((slopes * gradients / self._gaps)[:, :, None] * basis)
+
+    def local(self, members: Ints, xs: Floats) -> Local:
+        basis, slopes = self.solution.metric.basis, 1 + (xs - self.solution.x) / self._gaps
+        if not self._in_turn:
+            values, gradients = self.gradients(members, xs)
+            return Local(values, (slopes * gradients) @ basis)
+        bases = slopes[:, :, None] * basis
+        each = map(Likelihood.hessian, map(self._member, members.tolist()), xs, bases)
+        values, gradients, products = map(np.array, zip(*each, strict=True))
+        information = np.diag(~self.solution.free) - bases.mT @ products
+        return Local(
+            values, (slopes * gradients) @ basis, self._chain_rule(slopes, gradients, information)
+        )
+
+    def first(self, members: Ints) -> Local:
+        if self._in_turn:
+            return self.local(members, self._at_estimate(members))
+        values, slopes, information = super().first(members)
+        assert information is not None
+        gradients = self.solution.metric.unwhiten(slopes.T).T
+        return Local(values, slopes, self._chain_rule(np.ones(1), gradients, information))
+
+    def solution_of(self, member: int, refits: Refits) -> Solution | None:
+        """The whole fit of one member; None if it has no maximum."""
+        if member in refits.failures:
+            return None
+        changed = (
+            self._member(member) if self._in_turn else self.likelihood.replace(self.changed(member))
+        )
+        maximum = refits.maxima.get(member) or _maximum_at(
+            self.solution, changed, refits.xs[member]
+        )
+        return replace(self.solution, likelihood=changed, maximum=maximum) if maximum else None
+
+
+def _maximum_at(solution: Solution, likelihood: Likelihood, x: Floats) -> Maximum | None:
+    """A point where the slope vanishes, with its information; None if that shows separation."""
+    with np.errstate(all="ignore"):
+        active = solution.region.active_set_at(x)
+        point = iterate_at(Held(likelihood, active), x[active.free]) if len(active.free) else None
+        information = None if point is None else point.factorise()
+    if point is None or information is None:
+        return None
+    information = active.padded(information)
+    if np.linalg.norm(solution.metric.measure(information.basis)) > LOST_INFORMATION:
+        return None
+    return replace(solution.maximum, x=x, value=point.value, information=information)
+
+
 def simulated_fits(
     solution: Solution, draw: Draw, count: int, failures: list[Failure]
 ) -> Iterator[Solution | None]:
-    """The fit to each draw in turn, or None where there is no maximum."""
+    """The fit to each draw in turn, or None where there is no maximum. Why goes into `failures`."""
     solution.likelihood.store.require_in_memory("Simulation")
-    first = draw(0)
-    solution = reading(solution, first)
-    if solution.arrow or (solution.likelihood.small and count <= IN_TURN):
-        yield from (_fit_alone(solution, draw(index), failures) for index in range(count))
-        return
-    held = max(1, _HELD_ELEMENTS // sum(column.size for column in first.values()))
+    solution = reading(solution, first := draw(0))
+    # Each draw is held with its maximum, whose information has p × width entries.
+    elements = sum(c.size for c in first.values()) + len(solution.x) * solution.linearisation.width
+    held = max(1, _HELD_ELEMENTS // elements)
     with progress(count, "Simulating") as advance:
         for start in range(0, count, held):
             draws = [draw(index) for index in range(start, min(count, start + held))]
-            refits = refit(Variants(solution, len(draws), draws.__getitem__, reach=np.inf))
-            failures += refits.failures
-            for columns, x in zip(draws, refits.xs, strict=True):
-                likelihood = solution.likelihood.replace(columns)
-                yield _at(solution, likelihood, x) if np.isfinite(x).all() else None
+            refits = refit(batch := Simulations(solution, len(draws), draws.__getitem__))
+            failures += refits.reasons
+            for member in range(len(draws)):
+                yield batch.solution_of(member, refits)
                 advance(1)
-
-
-def _fit_alone(
-    solution: Solution, columns: dict[str, Floats], failures: list[Failure]
-) -> Solution | None:
-    likelihood = solution.likelihood.replace(columns)
-    if (x := quick_maximum(solution, likelihood)) is None:
-        if isinstance(outcome := refit_at(solution, likelihood), Failure):
-            failures.append(outcome)
-            return None
-        if solution.arrow:
-            return outcome
-        x = outcome.x
-    return _at(solution, likelihood, x)
-
-
-def _at(solution: Solution, likelihood: Likelihood, x: Floats) -> Solution | None:
-    with np.errstate(all="ignore"):
-        face = solution.region.active_set_at(x)
-        point = iterate_at(Held(likelihood, face), x[face.free]) if len(face.free) else None
-        information = None if point is None else point.factorise()
-        information = information and face.padded(information)
-    # Far along a separating direction the slope is nil too, but so is the information.
-    if (
-        point is None
-        or information is None
-        or np.linalg.norm(solution.information.root @ information.whitener) > 1e4
-    ):
-        return None
-    maximum = replace(solution.maximum, x=x, value=point.value, information=information)
-    return replace(solution, likelihood=likelihood, maximum=maximum)
-
-
-def quick_maximum(solution: Solution, likelihood: Likelihood) -> Floats | None:
-    """The maximum of a slightly changed likelihood, by plain Newton steps from the fit.
-
-    It has no certificate, and so suits simulations only. It is None, and `refit_at` must decide,
-    unless L rises at every step, is firmly concave all the way, and peaks clear of the bounds.
-    """
-    if solution.inwards is not None or likelihood.expensive or solution.arrow:
-        return None
-    bounds, whitener, held = solution.bounds, solution.information.whitener, np.diag(~solution.free)
-    x, floor, errors = solution.x, -np.inf, np.linalg.norm(whitener, axis=1)
-    with np.errstate(all="ignore"):
-        for _ in range(_STEPS):
-            value, gradient, product = likelihood.hessian(x, whitener)
-            gaps = np.where(solution.free, x - bounds.nearest(x), np.inf)  # steps are in their logs
-            information = held - whitener.T @ (product + (gradient / gaps)[:, None] * whitener)
-            if not (value >= floor and np.isfinite(value + information.sum())):
-                break
-            values, vectors = np.linalg.eigh(information)
-            if values[0] < _FIRM or np.any(np.abs(gaps) < _CLEAR * errors):
-                break
-            step = vectors @ (gradient @ whitener @ vectors / values)
-            x, floor = bounds.move(x, whitener @ step, np.ones(1)), value - 1e3 * EPS * abs(value)
-            if step @ step < (_LAST_STEP * solution.maximum.unit) ** 2:
-                return x
-    return None
 
 
 def simulator(solution: Solution, simulate: Any, seed: int) -> Draw | None:

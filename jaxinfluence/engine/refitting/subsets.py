@@ -214,6 +214,6 @@ def _basis(solution: Solution) -> tuple[Floats, Bools]:
     face = solution.region.fixed
     basis = face.along(np.eye(len(face.free)))
     bounded = np.isfinite(solution.bounds.nearest(solution.x))[face.free]
-    root = np.linalg.qr(solution.information.root @ basis[:, ~bounded], "r")
+    root = np.linalg.qr(solution.metric.measure(basis[:, ~bounded]), "r")
     basis[:, ~bounded] = basis[:, ~bounded] @ np.linalg.inv(root)
     return basis, bounded

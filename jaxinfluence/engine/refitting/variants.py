@@ -1,77 +1,68 @@
-"""Batches of likelihoods around a fit: with rows deleted, or with columns changed."""
+"""Batches of the fit's own likelihood, each member with some of its columns changed."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, Ints
 from jaxinfluence.engine.fitting import Solution
-from jaxinfluence.engine.likelihood import WEIGHT, Likelihood, Store, power_of_two_within
-from jaxinfluence.engine.optimise import Region
-from jaxinfluence.engine.refitting.batch import ChordSettings, InitialDerivatives
+from jaxinfluence.engine.likelihood import (
+    WEIGHT,
+    Whole,
+    along,
+    power_of_two_within,
+    share_derivatives,
+    shares_of,
+)
+from jaxinfluence.engine.optimise import Failure, Local, Maximum
+from jaxinfluence.engine.refitting.batch import FEW, Batch, search_from
+from jaxinfluence.engine.tolerances import FAR_REFIT
+from jaxinfluence.engine.tracing import kernel
 
-_VARYING_ELEMENTS = 2**23
-
-
-class _AroundFit:
-    batched = True
-
-    def __init__(self, solution: Solution, count: int, reach: float = 1.0) -> None:
-        self.solution, self.likelihood, self.count = solution, solution.likelihood, count
-        self._reach = reach
-
-    @functools.cached_property
-    def settings(self) -> ChordSettings:
-        solution, reach = self.solution, self._reach
-        return ChordSettings(
-            solution.information,
-            solution.region,
-            solution.tolerance,
-            solution.likelihood.cases,
-            reach,
-            solution.inwards,
-        )
-
-    def starts(self, members: Ints) -> Floats:
-        return np.broadcast_to(self.solution.x, (len(members), len(self.solution.x)))
-
-    def changed(self, index: int) -> dict[str, Floats]:
-        raise NotImplementedError
-
-    def region(self, index: int) -> Region:
-        return self.solution.region
-
-    def member(self, index: int) -> tuple[Likelihood, Iterable[Floats]]:
-        likelihood = self.likelihood.replace(self.changed(index))
-        return likelihood, self.solution.starts(likelihood, self.solution.x)
+WIDEST_SHARE = 4096  # rows; the share of a larger set costs about as much as the rest does
+_VARYING_ELEMENTS = 2**23  # in the changed columns that go to the device at once
 
 
-class Variants(_AroundFit):
-    """Member i has the columns `changed(i)` in place of the fit's."""
+def zeroed(column: Floats, positions: Ints) -> Floats:
+    """A copy with zeros at these positions. −1 is padding."""
+    changed = np.array(column)
+    changed[positions[positions >= 0]] = 0
+    return changed
+
+
+class Variants(Batch):
+    """Member i has the columns `changed(i)` in place of the fit's.
+
+    With `hessians`, each member's steps start from its own information, and otherwise from the
+    fit's. The first needs fewer steps, and the second suits a change of rank one.
+    """
 
     def __init__(
         self,
         solution: Solution,
         count: int,
         changed: Callable[[int], dict[str, Floats]],
-        reach: float = 1.0,
+        reach: float = FAR_REFIT,
+        hessians: bool = True,
     ) -> None:
-        super().__init__(solution, count, reach)
-        self._changed = changed
+        self.likelihood, self.changed = solution.likelihood, changed
+        self.reach, self.hessians = reach, hessians
+        super().__init__(solution, count, solution.affords() and self._steps_pay(count))
+
+    def _steps_pay(self, count: int) -> bool:
         # With several blocks, one member alone already fills the device.
-        self.batched = self.likelihood.store.in_one_piece and not solution.region.is_corner(
-            solution.x
-        )
+        return count > FEW and self.likelihood.store.in_one_piece
 
-    def changed(self, index: int) -> dict[str, Floats]:
-        return self._changed(index)
+    def search(self, member: int) -> Maximum | Failure:
+        solution, likelihood = self.solution, self.likelihood.replace(self.changed(member))
+        return search_from(likelihood, solution.region, solution.starts(likelihood, solution.x))
 
-    def _evaluate(self, members: Ints, xs: Floats, basis: Floats | None) -> Any:
+    def _derivatives(self, members: Ints, xs: Floats, basis: Floats | None) -> Any:
         elements = sum(column.size for column in self.changed(members[0]).values())
-        most = power_of_two_within(_VARYING_ELEMENTS // elements)
-        parts = []
+        most, parts = power_of_two_within(_VARYING_ELEMENTS // elements), []
         for start in range(0, len(members), most):
             own = [self.changed(index) for index in members[start : start + most]]
             varying = {name: np.stack([columns[name] for columns in own]) for name in own[0]}
@@ -79,58 +70,101 @@ class Variants(_AroundFit):
             parts.append(self.likelihood.many(points, min(most, self.count), varying, basis))
         return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
-    def initial(self, members: Ints) -> InitialDerivatives:
-        whitener = self.settings.preconditioner.whitener
-        values, gradients, products = self._evaluate(members, self.starts(members), whitener)
-        return InitialDerivatives(
-            values, gradients, np.diag(~self.solution.free) - whitener.T @ products
-        )
-
     def gradients(self, members: Ints, xs: Floats) -> tuple[Floats, Floats]:
-        values, gradients = self._evaluate(members, xs, None)
+        values, gradients = self._derivatives(members, xs, None)
         return values, gradients
 
+    def _at_estimate(self, members: Ints) -> Floats:
+        return np.broadcast_to(self.solution.x, (len(members), len(self.solution.x)))
 
-def zeroed(column: Floats, positions: Ints) -> Floats:
-    changed = np.array(column)
-    changed[positions] = 0
-    return changed
-
-
-def rows_of(store: Store, sets: Ints) -> dict[str, Any]:
-    """Each set's rows. Padding is a weightless copy of its first."""
-    rows = store.take(np.where(sets < 0, sets[:, :1], sets))
-    rows[WEIGHT] = np.where(sets < 0, 0.0, rows[WEIGHT])
-    return rows
+    def first(self, members: Ints) -> Local:
+        if not self.hessians:
+            return super().first(members)
+        basis = self.solution.metric.basis
+        values, gradients, products = self._derivatives(members, self._at_estimate(members), basis)
+        # A held parameter has no curvature in z, so it is given 1, and then never moves.
+        return Local(values, gradients @ basis, np.diag(~self.solution.free) - basis.T @ products)
 
 
-class Downdates(_AroundFit):
-    """Member i is the whole sum less the rows `sets[i]`, so that all share one pass over the data.
+class Deletions(Variants):
+    """Member i has zeros at the entries `sets[i]` of the column that deletes cases.
 
-    `sets` is rectangular: a short set is padded with −1. If `pooled`, every process has the same
-    members, and lists its own rows of each.
+    `sets` is rectangular: a short set is padded with −1.
+    """
+
+    def __init__(self, solution: Solution, sets: Ints) -> None:
+        self.sets, self.column = sets, solution.deleting.column
+        weights = solution.likelihood.store.columns[self.column]
+        super().__init__(solution, len(sets), lambda i: {self.column: zeroed(weights, sets[i])})
+
+
+class Downdates(Deletions):
+    """Deletions from a sum over rows. Each member is the whole sum less its own rows' share, so
+    the members need no copy of the weights, and their first derivatives need no pass at all.
+
+    If `pooled`, every process has the same members, and lists its own rows of each.
     """
 
     def __init__(self, solution: Solution, sets: Ints, pooled: bool = False) -> None:
-        super().__init__(solution, len(sets))
-        self.sets, self.pooled = sets, pooled
+        super().__init__(solution, sets)
+        self.pooled = pooled
 
-    def changed(self, index: int) -> dict[str, Floats]:
-        rows = self.sets[index]
-        return {WEIGHT: zeroed(self.likelihood.store.columns[WEIGHT], rows[rows >= 0])}
+    def _steps_pay(self, count: int) -> bool:
+        return count > FEW and self.sets.shape[1] <= WIDEST_SHARE
 
     def _removed(self, members: Ints, xs: Floats, basis: Floats | None = None) -> Any:
-        store = self.likelihood.store
-        shares = self.likelihood.subsets(xs, rows_of(store, self.sets[members]), self.count, basis)
-        return store.placement.total(shares) if self.pooled else shares
+        (shares,) = shares_of(self.likelihood, WEIGHT, self.sets)
+        own = share_derivatives(self.likelihood, shares, members, xs, basis)
+        return self.likelihood.store.total(own) if self.pooled else own
 
-    def initial(self, members: Ints) -> InitialDerivatives:
-        whitener = self.settings.preconditioner.whitener
-        values, gradients, products = self._removed(members, self.starts(members), whitener)
-        information = np.eye(len(whitener)) + whitener.T @ products
-        return InitialDerivatives(self.solution.maximum.value - values, -gradients, information)
+    def first(self, members: Ints) -> Local:
+        """At x̂ the whole sum has no slope, and its whitened information is the identity."""
+        basis = self.solution.metric.basis
+        values, gradients, products = self._removed(members, self._at_estimate(members), basis)
+        return Local(
+            self.origin - values, -gradients @ basis, np.eye(len(basis)) + basis.T @ products
+        )
 
     def gradients(self, members: Ints, xs: Floats) -> tuple[Floats, Floats]:
         values, gradients = self.likelihood.many(xs, self.count)
         removed_values, removed_gradients = self._removed(members, xs)
         return values - removed_values, gradients - removed_gradients
+
+
+@kernel
+def _case_terms(
+    whole: Whole, x: jax.Array, basis: jax.Array, direction: jax.Array, *, column: str
+) -> Any:
+    """Each case's ωᵢ·∂L/∂ωᵢ, its slope along `direction`, and that slope's derivatives along a
+    basis."""
+    omega = whole.inputs[column]
+
+    def terms(x: jax.Array) -> jax.Array:
+        return omega * jax.grad(lambda omega: whole(x, {column: omega}))(omega)
+
+    def slopes(x: jax.Array) -> Any:
+        pair = jax.jvp(terms, (x,), (direction,))
+        return pair[1], pair
+
+    curvatures, pair = along(slopes, x, basis, max(whole.terms.footprint({}), omega.size))
+    return (*pair, curvatures)
+
+
+class WeightedDeletions(Deletions):
+    """Deletions from Σ ωᵢℓᵢ written as one program. Case i's term is ωᵢ·∂L/∂ωᵢ, so p passes give
+    the first derivatives of every member."""
+
+    @functools.cached_property
+    def _terms(self) -> tuple[Floats, ...]:
+        """Each case's term (n,), and its whitened slope (n, p) and Hessian (n, p, p)."""
+        whole, basis = self.likelihood.whole("Deletion"), self.solution.metric.basis
+        x = self.solution.x
+        parts = [_case_terms(whole, x, basis, move, column=self.column) for move in basis.T]
+        return parts[0][0], *(np.stack([part[i] for part in parts], 1) for i in (1, 2))
+
+    def first(self, members: Ints) -> Local:
+        sets = self.sets[members]
+        values, slopes, hessians = (
+            np.einsum("ms...,ms->m...", term[sets], sets >= 0) for term in self._terms
+        )
+        return Local(self.origin - values, -slopes, np.eye(len(self.solution.x)) + hessians)

@@ -12,7 +12,7 @@ from jaxinfluence.engine.sensitivity.curvature import (
 )
 from jaxinfluence.engine.sensitivity.implicit import maximiser
 from jaxinfluence.engine.sensitivity.inert import inert_entries
-from jaxinfluence.engine.sensitivity.perturbation import Edit, Perturbation, RowChange
+from jaxinfluence.engine.sensitivity.perturbation import Perturbation, RowChange
 from jaxinfluence.engine.sensitivity.robust import robust_se_slope
 from jaxinfluence.engine.sensitivity.second_order import (
     POINT,
@@ -25,7 +25,6 @@ from jaxinfluence.engine.sensitivity.spectrum import LowRank, Spectrum, orient
 
 __all__ = [
     "POINT",
-    "Edit",
     "Explicit",
     "Implicit",
     "LowRank",

@@ -50,9 +50,7 @@ def _gap(perturbation: Perturbation, x: Floats, basis: Floats) -> Floats | None:
 
 def _check(solution: Solution, perturbation: Perturbation, width: int) -> None:
     maximum, size, rng = solution.maximum, len(solution.x), random_stream(0)
-    around = Vicinity(
-        solution.likelihood.excerpt()[0], solution.bounds, solution.x, maximum.information
-    )
+    around = Vicinity.of(solution)
     x = around.nearby(around.direction(rng) * maximum.unit)
     if (
         _gap(perturbation, x, np.column_stack([around.direction(rng) for _ in range(width)]))
@@ -75,14 +73,12 @@ def require_true_delta(solution: Solution, perturbation: Perturbation, width: in
     `width` is the number of columns of the caller's own ΔᵀB, by default p, so that one compiled
     kernel serves both.
     """
-    change, key = perturbation.change, f"Δ under {perturbation.signature}"
+    change, checked = perturbation.change, solution.known.true_deltas
     # The engine's own weights give the cases' scores, which the fit has checked.
-    if key in solution.known or (
-        isinstance(change, RowChange) and change.edit.columns == (WEIGHT,)
-    ):
+    by_weight = isinstance(change, RowChange) and change.edit.columns == (WEIGHT,)
+    if by_weight or perturbation.signature in checked:
         return
-    dear = solution.likelihood.expensive or solution.maximum.information is None or solution.arrow
-    width = 1 if dear or perturbation.in_blocks else width or len(solution.x)
-    with perturbation.likelihood.store.placement.together(), np.errstate(all="ignore"):
-        _check(solution, _excerpt(perturbation), width)
-    solution.known[key] = True
+    costly = solution.likelihood.expensive or perturbation.in_blocks or not solution.affords()
+    with np.errstate(all="ignore"):
+        _check(solution, _excerpt(perturbation), 1 if costly else width or len(solution.x))
+    checked.add(perturbation.signature)

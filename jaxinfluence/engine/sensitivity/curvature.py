@@ -30,8 +30,6 @@ import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, Ints
 from jaxinfluence.engine.fitting import Solution
-from jaxinfluence.engine.likelihood import Placement
-from jaxinfluence.engine.optimise import Arrow, Products
 from jaxinfluence.engine.sensitivity.inert import inert_entries
 from jaxinfluence.engine.sensitivity.lanczos import leading
 from jaxinfluence.engine.sensitivity.perturbation import Perturbation
@@ -63,34 +61,29 @@ def cook_spectrum(solution: Solution, perturbation: Perturbation, chosen: Ints) 
     if (basis := _basis(solution, chosen)) is None:
         return _by_lanczos(solution, perturbation, chosen)
     chex.assert_shape(basis, (len(solution.x), len(chosen)))
-    placement = perturbation.placement
     if perturbation.in_blocks:
-        factor = Factor(placement, source=(perturbation, solution.x, basis))
+        factor = Factor.recomputed(perturbation, solution.x, basis)
         gram, diagonal = perturbation.products(solution.x, basis)
     else:
-        factor = Factor(placement, rows := perturbation.factor(solution.x, basis))
+        factor = Factor.whole(rows := perturbation.factor(solution.x, basis), perturbation)
         gram, diagonal = cross_products(rows)
     chex.assert_shape(diagonal, (perturbation.size,))
-    with placement.together():
-        perturbation.require_finite(diagonal)
-    values, vectors = np.linalg.eigh(placement.total(gram))
+    perturbation.require_finite(diagonal)
+    values, vectors = np.linalg.eigh(perturbation.total(gram))
     kept = np.flatnonzero(values > NEGLIGIBLE * max(values[-1], 0))[::-1]
     rotation = vectors[:, kept] / np.sqrt(values[kept])
     present = np.count_nonzero(~inert_entries(solution, perturbation, diagonal == 0))
-    entries = max(1, int(placement.total(present)))
+    entries = max(1, int(perturbation.total(present)))
     mean = float(np.sum(values) / entries)
     return LowRank(factor, np.ones(len(chosen)), values[kept], rotation, diagonal, mean, entries)
 
 
 def _by_lanczos(solution: Solution, perturbation: Perturbation, chosen: Ints) -> OperatorSpectrum:
-    """The leading two, from eq. 26 as it stands, with a solve for each inverse."""
-    information, x, push = solution.linearisation, solution.x, perturbation.pusher(solution.x)
-    assert isinstance(information, Arrow | Products)
+    """The leading two, from products with −F̈ = ΔᵀA⁻ᵀKᵀKA⁻¹Δ that form neither K nor G."""
+    x, push = solution.x, perturbation.pusher(solution.x)
 
     def product(direction: Floats) -> Floats:
-        solved = information.solve(pushed := push(direction))
-        if len(chosen) < len(x):
-            solved -= information.solve_holding(pushed, chosen)
+        solved = solution.linearisation.displacement_form(push(direction), chosen, solution.rows)
         return perturbation.finite_factor(x, solved[:, None])[:, 0]
 
     values, vectors = leading(product, perturbation.size, min(2, len(chosen), perturbation.size), 1)
@@ -102,9 +95,9 @@ def partial_spectrum(*fits: tuple[Solution, Perturbation]) -> LowRank:
     """GGᵀ of a full fit less that of a reduced one, by a QR factorisation of the two G's."""
     factors = []
     for solution, perturbation in fits:
-        solution.require_dense()
+        solution.require_metric()
         basis = _basis(solution, solution.layout.select(None))
-        assert basis is not None
+        basis = solution.score_basis[:, solution.free] if basis is None else basis
         empty = np.empty((perturbation.size, 0))  # a reduced model may fix every parameter
         factors.append(perturbation.finite_factor(solution.x, basis) if basis.size else empty)
     stacked, signs = np.hstack(factors), np.repeat([1.0, -1.0], [g.shape[1] for g in factors])
@@ -114,7 +107,7 @@ def partial_spectrum(*fits: tuple[Solution, Perturbation]) -> LowRank:
     order = np.argsort(-np.abs(values))
     kept = order[np.abs(values[order]) > 10 * NEGLIGIBLE * np.sum(triangle**2)]
     lengths = np.sqrt(np.abs(values[kept]))
-    factor = Factor(Placement(), orthonormal @ (vectors[:, kept] * lengths))
+    factor = Factor.whole(orthonormal @ (vectors[:, kept] * lengths))
     idle = np.count_nonzero(stacked, axis=1) == 0
     inert = np.all([inert_entries(*fit, idle) for fit in fits], axis=0)
     entries = max(1, int(np.count_nonzero(~inert)))

@@ -85,7 +85,7 @@ def maximiser(solution: Solution, perturbed: Perturbed) -> Callable[[jax.Array],
     The derivative rule calls the function itself and the Hessian at its result. Neither is
     frozen, so the rule differentiates again, correctly, to any order.
     """
-    centre, whitener = solution.x.copy(), solution.information.whitener[:, solution.free]
+    centre, basis = solution.x.copy(), solution.metric.basis[:, solution.free]
     low, high = solution.bounds.low.copy(), solution.bounds.high.copy()
     size, tolerance, inwards = (
         len(solution.moving(np.arange(len(centre)))),
@@ -94,7 +94,7 @@ def maximiser(solution: Solution, perturbed: Perturbed) -> Callable[[jax.Array],
     )
 
     def point(z: jax.Array) -> jax.Array:
-        return jnp.dot(whitener, z) + centre
+        return jnp.dot(basis, z) + centre
 
     def loglik(z: jax.Array, omega: jax.Array) -> jax.Array:
         x = point(z)

@@ -13,10 +13,8 @@ import numpy as np
 
 from jaxinfluence.engine.arrays import Bools, Floats, Inputs, random_stream
 from jaxinfluence.engine.fitting import Solution, Vicinity
-from jaxinfluence.engine.likelihood import Block, Terms
+from jaxinfluence.engine.likelihood import SCALE, Block, Edit, Terms
 from jaxinfluence.engine.sensitivity.perturbation import (
-    SCALE,
-    Edit,
     Perturbation,
     Perturbed,
     RowChange,
@@ -68,13 +66,13 @@ def inert_entries(solution: Solution, perturbation: Perturbation, idle: Bools) -
         absent = np.zeros(len(idle), bool)
     if np.count_nonzero(idle) == np.count_nonzero(idle & absent):
         return absent
-    if (key := f"acting under {perturbation.signature}") not in solution.known:
-        likelihood, information = solution.likelihood.excerpt()[0], solution.maximum.information
-        around = Vicinity(likelihood, solution.bounds, solution.x, information)
+    acting = solution.known.acting
+    if perturbation.signature not in acting:
+        around = Vicinity.of(solution)
         with np.errstate(all="ignore"):
             x = around.nearby(around.direction(random_stream(0)))
-        solution.known[key] = _acts(perturbation, x)
-    acts = solution.known[key]
+        acting[perturbation.signature] = _acts(perturbation, x)
+    acts = acting[perturbation.signature]
     if (groups := perturbation.groups) is not None:
-        acts = solution.likelihood.store.placement.by_group(groups, acts) > 0
+        acts = solution.likelihood.store.by_group(groups, acts) > 0
     return absent | (idle & ~acts)

@@ -2,59 +2,32 @@
 
 import functools
 import hashlib
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, Inputs, Ints, pad_rows
 from jaxinfluence.engine.inputs import Domain, refuse_cases
 from jaxinfluence.engine.likelihood import (
+    SCALE,
     Block,
+    Edit,
     Likelihood,
     Placement,
     Terms,
     Whole,
-    along,
+    edited_rows,
+    mixed,
+    mixed_derivatives,
     over_tiles,
 )
 from jaxinfluence.engine.tracing import Program, evaluate, kernel, products_of
 
 Outcome = TypeVar("Outcome")
-
-SCALE = "<scale>"
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Edit:
-    """Adds to, multiplies or sets columns, by a matrix of amounts with one row a case."""
-
-    columns: tuple[str, ...] = field(metadata={"static": True})
-    kind: str = field(metadata={"static": True})
-
-    def widths(self, inputs: Inputs) -> list[int]:
-        return [math.prod(inputs[name].shape[1:]) for name in self.columns]
-
-    def neutral(self, inputs: Inputs) -> jax.Array:
-        first = inputs[self.columns[0]]
-        if self.kind == "set":
-            return first[:, None]
-        return jnp.full((len(first), sum(self.widths(inputs))), float(self.kind == "multiply"))
-
-    def __call__(self, amounts: Any, inputs: Inputs) -> dict[str, Any]:
-        changed, start = {}, 0
-        for name, width in zip(self.columns, self.widths(inputs), strict=True):
-            part = amounts[:, start : start + width].reshape(inputs[name].shape)
-            if self.kind != "set":
-                part = inputs[name] * part if self.kind == "multiply" else inputs[name] + part
-            changed[name], start = part, start + width
-        return changed
 
 
 @jax.tree_util.register_dataclass
@@ -87,38 +60,12 @@ class Perturbed:
         return self.whole(x, self.inputs(omega))
 
 
-def _edited(terms: Terms, edit: Edit, inputs: Inputs) -> Callable[[Any, Any], jax.Array]:
-    return lambda x, amounts: terms(x, {**inputs, **edit(amounts, inputs)})
-
-
-def _mixed(loglik: Any, omega: jax.Array, x: jax.Array, basis: jax.Array, footprint: int) -> Any:
-    """ΔᵀB, in one forward pass for each column of B over one reverse pass in ω."""
-    return along(lambda x: (jax.grad(loglik, 1)(x, omega), ()), x, basis, footprint)[0]
-
-
-def _factor_rows(terms: Terms, edit: Edit, inputs: Inputs, x: jax.Array, basis: jax.Array) -> Any:
-    amounts = edit.neutral(inputs)
-    footprint = max(terms.footprint(inputs), amounts.size)
-    factor = _mixed(_edited(terms, edit, inputs), amounts, x, basis, footprint)
-    factor = factor * inputs[SCALE][:, :, None] if SCALE in inputs else factor
-    return terms.unless_weightless(factor, inputs)
-
-
-@kernel
-def _block_factor(terms: Terms, edit: Edit, inputs: Inputs, x: jax.Array, basis: jax.Array) -> Any:
-    if basis.shape[1] == 1:  # one tangent fits in the cache as it is
-        return _factor_rows(terms, edit, inputs, x, basis)
-    return over_tiles(
-        lambda tile: (None, _factor_rows(terms, edit, tile, x, basis)), terms, inputs, len(x)
-    )[1]
-
-
 @kernel
 def _block_products(
     terms: Terms, edit: Edit, inputs: Inputs, x: jax.Array, basis: jax.Array
 ) -> Any:
     def products(tile: Inputs) -> Any:
-        factor = _factor_rows(terms, edit, tile, x, basis)
+        factor = edited_rows(terms, edit, tile, x, basis)
         gram, squares = products_of(factor.reshape(-1, basis.shape[1]))
         return gram, squares.reshape(factor.shape[:2])
 
@@ -128,7 +75,7 @@ def _block_products(
 @kernel
 def _whole_factor(perturbed: Perturbed, omega: jax.Array, x: jax.Array, basis: jax.Array) -> Any:
     footprint = max(perturbed.whole.terms.footprint(perturbed.whole.inputs), omega.size)
-    return _mixed(perturbed, omega, x, basis, footprint)
+    return mixed(perturbed, omega, x, basis, footprint)
 
 
 @kernel
@@ -170,6 +117,10 @@ class Perturbation:
     def placement(self) -> Placement:
         """How the entries of ω are spread. Every process holds all the groups'."""
         return self.likelihood.store.placement if self.groups is None else Placement()
+
+    def total(self, own: Any) -> Any:
+        """The sum over all entries of ω, from the sum over those held here."""
+        return self.placement.total(own)
 
     @property
     def in_blocks(self) -> bool:
@@ -228,7 +179,7 @@ class Perturbation:
             # A small problem has one kernel for any parameters of interest.
             idle = max(len(x) - basis.shape[1], 0) * self.likelihood.small
             cases, factor = self.on_block(
-                _block_factor, block, x, np.pad(basis, ((0, 0), (0, idle)))
+                mixed_derivatives, block, x, np.pad(basis, ((0, 0), (0, idle)))
             )
             return cases, factor[: cases.stop - cases.start, :, : basis.shape[1]]
 
@@ -249,7 +200,7 @@ class Perturbation:
         total = np.zeros((self.size, basis.shape[1]))
         for present, sums in store.map(by_group):
             total[present] += sums
-        return [work(0, store.placement.total(total))]
+        return [work(0, store.total(total))]
 
     def factor(self, x: Floats, basis: Floats) -> Floats:
         """ΔᵀB in one piece."""
@@ -265,13 +216,14 @@ class Perturbation:
         return factor
 
     def require_finite(self, by_entry: Floats) -> None:
-        refuse_cases(
-            ~np.isfinite(by_entry),
-            self.domain.labels,
-            f"The likelihood has no finite derivative under {self.description}",
-            "The perturbation may leave the domain of a log or root, or pass a jnp.where whose "
-            "unused branch is NaN.",
-        )
+        with self.placement.reporting():
+            refuse_cases(
+                ~np.isfinite(by_entry),
+                self.domain.labels,
+                f"The likelihood has no finite derivative under {self.description}",
+                "The perturbation may leave the domain of a log or root, or pass a jnp.where "
+                "whose unused branch is NaN.",
+            )
 
     def pusher(self, x: Floats) -> Callable[[Floats], Floats]:
         """The map l → Δl."""

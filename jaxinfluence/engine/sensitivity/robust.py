@@ -1,6 +1,6 @@
 """How a sandwich standard error moves as cases go.
 
-With a = ∂θⱼ/∂x and v = A⁻¹a, case i moves θ̂ⱼ by dᵢ = ωᵢvᵀΔᵢ, and se² = Σ h², where h sums d over a
+With a = ∂θⱼ/∂x and v = A⁻ᵀa, case i moves θ̂ⱼ by dᵢ = ωᵢvᵀΔᵢ, and se² = Σ h², where h sums d over a
 cluster. With u = A⁻¹·meat·v, and h and v held,
 
     ½ d(se²) = uᵀ·da + uᵀ·dL̈·v + Σᵢ hᵢ·d(ωᵢvᵀΔᵢ).
@@ -22,17 +22,16 @@ def robust_se_slope(
     solution: Solution, weights: Perturbation, position: int, clusters: Ints | None
 ) -> Floats:
     """∂seⱼ/∂ω along that path: through the bread, the meat and θ̂."""
-    if (filling := None if solution.arrow else meat(solution, clusters)) is None:
+    if (filling := meat(solution, clusters) if solution.affords() else None) is None:
         se = standard_errors(solution, Covariance(True, clusters), np.array([position]))[position]
     else:
         se = robust_se(solution, filling)[position]
     v = solution.response_to(position) / se  # so that no square overflows
     d = estimate_slope(solution, weights, position) / se
-    placement = solution.likelihood.store.placement
-    h = d if clusters is None else placement.by_group(clusters, d)[clusters]
+    h = d if clusters is None else solution.likelihood.store.by_group(clusters, d)[clusters]
     if filling is None:  # meat·v is Δh
-        u = solution.factors.solve(weights.pusher(solution.x)(h))
+        u = solution.linearisation.solve(weights.pusher(solution.x)(h))
     else:
-        u = solution.factors.move(filling.matrix @ (solution.spread[position] / se))
+        u = solution.metric.move(filling.matrix @ (solution.spread[position] / se))
     pull = solution.coordinates.bend(solution.x, position, u) / se
     return se * (form_slope(solution, weights, (v, u), h, pull) - d**2 / 2)

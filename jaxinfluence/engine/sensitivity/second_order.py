@@ -173,7 +173,7 @@ class Explicit:
 class Implicit(Explicit):
     """f(x̂(ω), ω) at the fit, where f may also read the perturbed data.
 
-    With A = −L̈ and μ = A⁻¹∂f/∂x, let M = f + μ·∂L/∂x. The slope is ∂M/∂ω, and the second
+    With A = −L̈ and μ = A⁻ᵀ∂f/∂x, let M = f + μ·∂L/∂x. The slope is ∂M/∂ω, and the second
     derivative is TᵀM̈T with T = (A⁻¹Δ, I). M̈ holds the third derivatives of L, and only that
     needs a kernel of its own: Δ comes from those of Cook's curvature.
     """
@@ -192,34 +192,34 @@ class Implicit(Explicit):
         self.footprint = max(self.footprint, perturbation.likelihood.footprint)
         if POINT not in statistic.code.reads:
             self.perturbed, self.length = _padded(self.perturbed, perturbation)
-        self.whitener = solution.information.whitener if refit else None
+        self.solution, self.refit = solution, refit
         if refit:
+            solution.require_metric()
             self.multiplier = np.zeros(len(self.x))  # ∂f/∂x comes from the same kernel
             with np.errstate(all="ignore"):
-                self.multiplier = solution.information.solve(self._direct[1])
+                self.multiplier = solution.linearisation.solve_transposed(self._direct[1])
 
     @functools.cached_property
     def _factor(self) -> Floats | None:
-        """ΔᵀW, where A⁻¹ = WWᵀ, if it is small enough to hold."""
-        assert self.whitener is not None
+        """∂ẑ/∂ω for whitened coordinates z, (q, p), if it is small enough to hold."""
         small = len(self.omega0) * len(self.x) <= _HELD_ELEMENTS
-        return self.perturbation.factor(self.x, self.whitener) if small else None
+        return self.perturbation.factor(self.x, self.solution.score_basis) if small else None
 
     def _moves(self, directions: Floats) -> Floats:
-        if self.whitener is None:
+        if not self.refit:
             return super()._moves(directions)
         if self._factor is not None:
-            return directions @ self._factor @ self.whitener.T
-        pushed = np.array(list(map(self.perturbation.pusher(self.x), directions)))
-        return pushed @ self.whitener @ self.whitener.T
+            return self.solution.metric.move((directions @ self._factor).T).T
+        pushed = np.column_stack(list(map(self.perturbation.pusher(self.x), directions)))
+        return self.solution.linearisation.solve(pushed).T
 
     def _total(self, in_x: Floats, in_omega: Floats) -> Floats:
-        if self.whitener is None:
+        if not self.refit:
             return in_omega
-        whitened = in_x @ self.whitener
         if self._factor is not None:
-            return in_omega + whitened @ self._factor.T
-        return in_omega + self.perturbation.factor(self.x, self.whitener @ whitened.T).T
+            return in_omega + (self._factor @ self.solution.metric.whiten(in_x.T)).T
+        responses = self.solution.linearisation.solve_transposed(in_x.T)
+        return in_omega + self.perturbation.factor(self.x, responses).T
 
 
 def _padded(perturbed: Perturbed, perturbation: Perturbation) -> tuple[Perturbed, int]:

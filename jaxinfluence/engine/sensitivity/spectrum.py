@@ -24,6 +24,15 @@ class Factor:
     held: Floats | None = None
     source: tuple[Perturbation, Floats, Floats] | None = None
 
+    @classmethod
+    def whole(cls, rows: Floats, perturbation: Perturbation | None = None) -> "Factor":
+        """From the rows for this perturbation's entries of ω, or without one from all rows."""
+        return cls(Placement() if perturbation is None else perturbation.placement, rows)
+
+    @classmethod
+    def recomputed(cls, perturbation: Perturbation, x: Floats, basis: Floats) -> "Factor":
+        return cls(perturbation.placement, source=(perturbation, x, basis))
+
     def __reduce__(self) -> tuple[Any, ...]:
         if self.placement is None or self.placement.shared:
             return Factor, (None,)

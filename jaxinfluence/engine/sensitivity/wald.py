@@ -58,10 +58,10 @@ def form_slope(
         return in_x, in_weights[: cases.stop - cases.start]
 
     in_x, direct = zip(*likelihood.store.map(of_block), strict=True)
-    pull = pull + likelihood.store.placement.total(sum(in_x))
+    pull = pull + likelihood.store.total(sum(in_x))
     if likelihood.prior is not None:
         pull = pull + _third_derivatives(likelihood.prior, {}, x, moves, None, column=None)[0]
-    through_x = weights.finite_factor(x, solution.factors.solve_transposed(pull)[:, None])
+    through_x = weights.finite_factor(x, solution.linearisation.solve_transposed(pull)[:, None])
     return np.concatenate(direct) + through_x[:, 0]
 
 
@@ -72,7 +72,9 @@ def estimate_slope(solution: Solution, weights: Perturbation, position: int) -> 
 
 
 def se_slope(solution: Solution, weights: Perturbation, position: int) -> Floats:
-    """∂seⱼ/∂ω. With a = ∂θⱼ/∂x and v = A⁻¹a, d(se²) = vᵀ·dL̈·v + 2vᵀ·da, and x̂ moves too."""
+    """∂seⱼ/∂ω for a likelihood, whose covariance is A⁻¹ = −L̈⁻¹.
+
+    With a = ∂θⱼ/∂x and v = A⁻¹a, d(se²) = vᵀ·dL̈·v + 2vᵀ·da, and x̂ moves too."""
     move = solution.response_to(position)
     pull = 2 * solution.coordinates.bend(solution.x, position, move)
     return form_slope(solution, weights, (move, move), None, pull) / (2 * solution.se[position])

@@ -12,7 +12,6 @@ from scipy.special import expit
 
 import jaxinfluence as ji
 from jaxinfluence.engine import devices
-from jaxinfluence.engine.refitting import expansion
 from tests.likelihoods import fit_logistic, fit_normal, irls, logistic_data, normal_data
 
 N = 40_000
@@ -189,8 +188,3 @@ def test_a_rule_with_no_true_third_derivative(fault):
     pulls = y - expit(ji.deletion(fit).params.to_numpy() @ x.T)
     np.fill_diagonal(pulls, 0)
     assert_exact(pulls @ x @ fit.cov, 0.0, fit.se)
-
-
-def test_a_small_problem_makes_no_polynomial(monkeypatch):
-    monkeypatch.delattr(expansion.Expansion, "about")
-    assert ji.deletion(fit_logistic(*logistic_data())).converged.all()

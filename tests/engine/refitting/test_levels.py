@@ -13,9 +13,8 @@ from scipy.special import gammaln
 import jaxinfluence as ji
 from jaxinfluence.diagnostics.verdict.judging import _affordable
 from jaxinfluence.engine.fitting import Covariance, standard_errors
+from jaxinfluence.engine.optimise import Arrow, Information
 from jaxinfluence.engine.refitting import Removal
-from jaxinfluence.engine.refitting.batch import rough_steps
-from jaxinfluence.engine.refitting.variants import Downdates
 from jaxinfluence.engine.sensitivity import robust_se_slope
 from jaxinfluence.schemes import bind
 
@@ -82,7 +81,7 @@ def test_the_fit_is_that_of_the_dummies():
     assert_allclose(fit.se, np.diag(COV) ** 0.5, rtol=1e-8)
     assert fit.loglik == pytest.approx(LOGLIK, rel=1e-12)
     ji.local_influence(fit, of="x")
-    assert "dense" not in vars(fit._solution.arrow)
+    assert "basis" not in vars(fit._solution.metric)
     assert_allclose(fit.cov, COV, rtol=1e-6, atol=1e-10)
     assert_allclose(pickle.loads(pickle.dumps(fit)).se, fit.se)
 
@@ -96,8 +95,8 @@ def test_curvatures(fit, of, chosen):
 
 
 def test_too_many_levels_of_interest_give_the_leading_curvature(fit, monkeypatch):
-    monkeypatch.setattr("jaxinfluence.engine.fitting.problem.MATRIX_FREE_ABOVE", 0)
-    monkeypatch.setattr("jaxinfluence.engine.fitting.problem._FACTOR_WORK", 0)
+    monkeypatch.setattr("jaxinfluence.engine.fitting.solution.MATRIX_FREE_ABOVE", 0)
+    monkeypatch.setattr("jaxinfluence.engine.fitting.solution._FACTOR_WORK", 0)
     scores = DESIGN * (Y - np.exp(DESIGN @ BETA))[:, None]
     moves = scores @ np.linalg.inv(INFORMATION)[:, 2:]
     moves = np.linalg.solve(np.linalg.cholesky(COV[2:, 2:]), moves.T)
@@ -134,7 +133,7 @@ def test_deletion_is_exact(fit, of):
 def test_without_room_the_levels_are_left_out(fit, monkeypatch):
     cases = list(range(10, N))
     whole = ji.deletion(fit, sets=cases)
-    monkeypatch.setattr("jaxinfluence.engine.refitting.level_measures.MOST_ESTIMATES", 1000)
+    monkeypatch.setattr("jaxinfluence.engine.refitting.limits.MOST_ESTIMATES", 1000)
     short = ji.deletion(fit, sets=cases)
     assert list(short.change) == ["beta[Intercept]", "beta[x]", "beta[year]"]
     assert_allclose(short.params, whole.params[list(short.params)], rtol=1e-9)
@@ -157,8 +156,8 @@ def test_sets_with_some_levels_of_interest(fit):
 
 def test_rough_steps_are_the_dense_ones(fit):
     sets = np.array([[0, 1], [7, 7 + LEVELS], [9, -1]])
-    dense = rough_steps(Downdates(fit._solution, sets))
-    for ours, theirs in zip(Removal(fit._solution).screen(sets), dense, strict=True):
+    removal = Removal(fit._solution)
+    for ours, theirs in zip(removal.steps(sets), removal.steps(sets, by_level=False), strict=True):
         assert_allclose(ours, theirs, atol=1e-9)
 
 
@@ -183,7 +182,10 @@ def test_a_clustered_error_and_its_slope(fit):
     solution, clusters = fit._solution, DATA["g"].to_numpy()
     se = standard_errors(solution, Covariance(True, clusters), np.array([1]))[1]
     assert se == pytest.approx(clustered_se([]), rel=1e-9)
-    dense = replace(solution.maximum, information=solution.information)
+    dense = replace(
+        solution.maximum,
+        information=Information(solution.metric.measure(np.eye(LEVELS + 2)), solution.metric.basis),
+    )
     slopes = [
         robust_se_slope(one, bind(None, one), 1, clusters)
         for one in (solution, replace(solution, maximum=dense))
@@ -209,7 +211,7 @@ def test_a_flip_is_a_real_refit(fit):
 
 def test_a_users_own_levels_with_a_prior_and_one_fixed():
     fit = own(log_prior=lambda theta: -jnp.sum(theta["alpha"] ** 2) / 2, fixed={"alpha[0]": 0.0})
-    assert fit._solution.arrow is not None
+    assert isinstance(fit._solution.linearisation, Arrow)
     design, ridge = np.column_stack([DUMMIES[:, 1:], DATA["x"]]), np.r_[np.ones(LEVELS - 1), 0]
     assert_allclose(fit.se[1:], np.diag(np.linalg.inv(poisson(design, (), 0, ridge)[1])) ** 0.5)
     deleted = ji.deletion(fit, of="beta")
@@ -219,7 +221,8 @@ def test_a_users_own_levels_with_a_prior_and_one_fixed():
 
 def test_coupled_levels_are_found_out():
     fit = own(log_prior=lambda theta: -1e-3 * jnp.sum(jnp.diff(theta["alpha"]) ** 2))
-    assert fit._solution.arrow is None and fit.hessian[0, 1] == pytest.approx(2e-3)
+    assert isinstance(fit._solution.linearisation, Information)
+    assert fit.hessian[0, 1] == pytest.approx(2e-3)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 
 import jaxinfluence as ji
 from jaxinfluence.engine.fitting import solution_of
-from jaxinfluence.engine.refitting import Removal, quick_maximum
+from jaxinfluence.engine.refitting import Removal, Simulations, Tier, refit
 
 GEESE = ji.datasets.load("geese")
 
@@ -13,7 +13,8 @@ GEESE = ji.datasets.load("geese")
 def without(fit, *cases):
     solution = solution_of(fit)
     changed = Removal(solution).changed(np.array(cases))
-    return solution, quick_maximum(solution, solution.likelihood.replace(changed))
+    refits = refit(Simulations(solution, 1, lambda _: changed))
+    return solution, refits.xs[0] if refits.tiers[0] == Tier.STEPS else None
 
 
 @pytest.mark.parametrize("case", [0, 27, 40])

@@ -1,0 +1,121 @@
+"""What became of each of a set of refits."""
+
+import enum
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxinfluence.engine.arrays import Bools, Floats, Ints
+from jaxinfluence.engine.inputs import show_all
+from jaxinfluence.engine.optimise import Failure, Maximum
+from jaxinfluence.errors import warn
+
+
+class Tier(enum.IntEnum):
+    """What settled a refit, by finding its maximum or by showing that it has none."""
+
+    PENDING = 0
+    ONE_STEP = 1
+    """One Newton step, where the caller asked for no more. It takes the polynomial's place."""
+    POLYNOMIAL = 2
+    STEPS = 3
+    SEARCH = 4
+
+
+@dataclass
+class Refits:
+    """Numbered refits. `tiers` and `failures` say which of the arrays' entries are known.
+
+    Attributes:
+        xs: The maxima, (count, p); NaN if not known.
+        values: The value of each member's own likelihood there, less the fit's L(x̂).
+        fit_values: The fit's L there, less L(x̂), where a tier came by that on the way; else NaN.
+        tiers: Each member's `Tier`.
+        failures: Why there is no maximum, by member.
+        maxima: The certified maxima that the full search found, if the batch keeps them.
+    """
+
+    xs: Floats
+    values: Floats
+    fit_values: Floats
+    tiers: Ints
+    failures: dict[int, Failure] = field(default_factory=dict)
+    maxima: dict[int, Maximum] = field(default_factory=dict)
+
+    @classmethod
+    def found(
+        cls,
+        tier: Tier,
+        settled: Bools,
+        xs: Floats,
+        values: Floats,
+        fit_values: Floats | None = None,
+    ) -> "Refits":
+        """One tier's outcome. It takes the arrays over, and leaves the other members pending."""
+        fit_values = np.full(len(xs), np.nan) if fit_values is None else fit_values
+        xs[~settled], values[~settled], fit_values[~settled] = np.nan, np.nan, np.nan
+        return cls(xs, values, fit_values, np.where(settled, tier, Tier.PENDING).astype(np.int8))
+
+    @classmethod
+    def all_pending(cls, count: int, size: int) -> "Refits":
+        nothing = np.zeros(count, bool)
+        return cls.found(Tier.PENDING, nothing, np.empty((count, size)), np.empty(count))
+
+    @property
+    def pending(self) -> Ints:
+        return np.flatnonzero(self.tiers == Tier.PENDING)
+
+    @property
+    def converged(self) -> Bools:
+        converged = self.tiers != Tier.PENDING
+        converged[list(self.failures)] = False
+        return np.asarray(converged)
+
+    @property
+    def reasons(self) -> list[Failure]:
+        """The failures, in the members' order."""
+        return [self.failures[member] for member in sorted(self.failures)]
+
+    def fail(self, member: int, tier: Tier, failure: Failure) -> None:
+        self.xs[member] = self.values[member] = self.fit_values[member] = np.nan
+        self.tiers[member], self.failures[member] = tier, failure
+
+    def put(self, members: Ints, other: "Refits", start: int = 0) -> None:
+        """Take these members' outcomes from the entries of `other` that begin at `start`."""
+        own = range(start, start + len(members))
+        for name in ("xs", "values", "fit_values", "tiers"):
+            getattr(self, name)[members] = getattr(other, name)[own.start : own.stop]
+        self.failures |= {int(members[i - start]): f for i, f in other.failures.items() if i in own}
+        self.maxima |= {int(members[i - start]): m for i, m in other.maxima.items() if i in own}
+
+
+@dataclass(frozen=True)
+class Measures:
+    """What `ji.deletion` reports of each deletion. One that failed is NaN throughout.
+
+    Attributes:
+        xs: The refits in the engine's coordinates; None where they were never held together.
+        thetas: The entries `columns` of each refit's θ: all of them, unless that is too many.
+        tiers: The `Tier` that settled each refit.
+    """
+
+    xs: Floats | None
+    thetas: Floats
+    columns: Ints
+    displacement: Floats
+    cook_distance: Floats
+    partial: Floats | None
+    at_bound: Bools
+    tiers: Ints
+    failures: list[Failure]
+
+
+def warn_of_failures(
+    failed: Any, total: int, failures: Sequence[Failure], what: str = "refits"
+) -> None:
+    """`failed` holds the labels of those that have no result."""
+    if len(failed):
+        first = f" The first: {failures[0]}" if failures else ""
+        warn(f"{len(failed):,} of {total:,} {what} did not converge: {show_all(failed)}.{first}")
