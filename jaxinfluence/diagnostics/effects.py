@@ -11,8 +11,8 @@ from jaxinfluence.engine.inputs import show_all
 from jaxinfluence.engine.refitting import refit_at
 from jaxinfluence.errors import warn
 
-EFFECTS = {"additive outlier": "response", "level shift": "steps", "shock": "shocks"}
-"""Each kind, with the model's attribute that names its input. Of two that tie, the first wins."""
+EFFECTS = {"additive outlier": "observations", "level shift": "steps", "shock": "shocks"}
+"""Each kind, with its input's attribute in `TimeSeries`. Of two that tie, the first wins."""
 
 EFFECT_LEVEL = 0.05
 MOST_EFFECTS = 5
@@ -35,9 +35,9 @@ def _profile(solution: Solution, kind: str, point: int, guess: float) -> _Trial:
     """Maximises the likelihood over the effect's size, with θ refitted at each."""
     from scipy.optimize import minimize_scalar
 
-    column = getattr(solution.model, EFFECTS[kind])
+    column = getattr(solution.model.series, EFFECTS[kind])
     best = _Trial(kind, point, 0.0, 0.0, solution)
-    unit, failed = max(abs(guess), solution.model.fitted_sd(solution)[point]), False
+    unit, failed = max(abs(guess), solution.model.response.sd(solution)[point]), False
 
     def loss(step: float) -> float:
         nonlocal best, failed
@@ -81,11 +81,11 @@ def _strongest(solution: Solution, sizes: Floats, ratios: Floats) -> list[_Trial
     return [best, *(t for t in trials.values() if t.point == best.point and t is not best)]
 
 
-def _p_value(ratio: float, solution: Solution, tests: int) -> float:
-    """Bonferroni's bound, with the ratio read as that of one more term in a linear model."""
+def _p_value(ratio: float, solution: Solution, count: int, tests: int) -> float:
+    """Bonferroni's bound, with the ratio read as that of one more term in a linear model
+    that has `count` residuals."""
     from scipy.special import fdtrc
 
-    count = solution.model.residual_count(solution)
     df = count - np.count_nonzero(solution.free)
     return min(1.0, tests * float(fdtrc(1, df, df * np.expm1(ratio / count))))
 
@@ -97,18 +97,19 @@ def screen_effects(solution: Solution) -> pd.DataFrame | None:
     likelihood ratio of adding that one effect. One that stands out is subtracted at its
     estimated size, and the search is repeated.
     """
-    if solution.model.shocks is None:
+    if (series := solution.model.series) is None:
         return None
     rows, points = [], list[int]()
     while len(points) < MOST_EFFECTS:
-        screened = solution.model.effects(solution)
-        pairs = [screened[getattr(solution.model, role)] for role in EFFECTS.values()]
+        screened = series.effects(solution)
+        pairs = [screened[getattr(series, role)] for role in EFFECTS.values()]
         sizes, ratios = np.stack(pairs, axis=1)
         ratios[:, points] = np.nan
         if not (tests := int(np.sum(~np.isnan(ratios)))):
             break
         best, *_ = trials = _strongest(solution, sizes, ratios)
-        if (p_value := _p_value(best.ratio, solution, tests)) > EFFECT_LEVEL:
+        p_value = _p_value(best.ratio, solution, series.residual_count(solution), tests)
+        if p_value > EFFECT_LEVEL:
             break
         by_kind = dict.fromkeys(EFFECTS, np.nan) | {trial.kind: trial.ratio for trial in trials}
         rows.append([best.kind, best.size, p_value, *by_kind.values()])

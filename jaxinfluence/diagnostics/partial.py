@@ -24,11 +24,15 @@ def _shared_inputs(solution: Solution) -> dict[str, Any]:
         if name in model.data.numbers
     }
     roles = {
-        "the prior weights": model.precision,
-        "the response": model.response,
-        "the trials": model.trials,
+        "the prior weights": model.response.precision,
+        "the response": model.response.name,
+        "the trials": model.response.trials,
     }
     return shared | {role: columns[key] for role, key in roles.items() if key in columns}
+
+
+def _differencing(solution: Solution) -> tuple[float, ...]:
+    return solution.model.series.differencing if solution.model.series else (1.0,)
 
 
 def require_same_cases(full: Solution, reduced: Solution) -> None:
@@ -38,7 +42,7 @@ def require_same_cases(full: Solution, reduced: Solution) -> None:
             f"{len(reduced.labels):,} of them, by label and order). Fit both to the same rows; "
             "drop incomplete rows first."
         )
-    if full.model.differencing != reduced.model.differencing:
+    if _differencing(full) != _differencing(reduced):
         raise InputError(
             "The two fits difference the series differently, so their likelihoods are of "
             "different data and cannot be compared. Give both the same d, D and s."

@@ -11,7 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxinfluence.engine.arrays import Inputs
-from jaxinfluence.engine.fitting import Coordinates, Fit, Model, Solution, by_row, solution_of
+from jaxinfluence.engine.fitting import (
+    Coordinates,
+    Fit,
+    Model,
+    ResponseModel,
+    Solution,
+    by_row,
+    solution_of,
+)
 from jaxinfluence.engine.inputs import Layout, Template, refuse_cases
 from jaxinfluence.engine.tracing import (
     Program,
@@ -62,7 +70,7 @@ def _run(program: Program, role: str, solution: Solution, rng: Any = None) -> An
     names = (name for name in program.code.reads if name not in own)
     inputs = {name: current[name] if name in current else data.column(name) for name in names}
     outputs = evaluate(program, solution.x, inputs | own)
-    values = outputs if rng is None else outputs[solution.model.response]
+    values = outputs if rng is None else outputs[solution.model.response.name]
     refuse_cases(~np.isfinite(values), by_row(solution).labels, f"{role} is not finite")
     return jax.tree.map(np.array, outputs)
 
@@ -139,17 +147,18 @@ def build(
             warn_of_single_precision(program, role)
         return functools.partial(_run, program, role)
 
-    supplied = dict(model.supplied) if model.response == response else {}
-    for method, role, function in [("fitted", "mean", mean), ("fitted_sd", "sd", sd)]:
+    supplied: dict[str, Any] = {}
+    for role, function in [("mean", mean), ("sd", sd)]:
         if function is not None:
             by_case = functools.partial(_by_case, UserFunction(function, role), role, n)
-            supplied[method] = traced(role, by_case, specs_for(function, 2))
+            supplied[role] = traced(role, by_case, specs_for(function, 2))
     if simulate is not None:
         draw = functools.partial(
             _columns, UserFunction(simulate, "simulate"), data.template, response
         )
         key = {_KEY: jax.ShapeDtypeStruct((2,), np.uint32)}
         supplied["simulate"] = traced("simulate", draw, specs_for(simulate, 3) | key)
-    model.response = response
-    model.supplied, model.can_simulate = supplied, "simulate" in supplied
+    if model.response.name != response:
+        model.response = ResponseModel(response, distribution=model.response.distribution)
+    model.response = replace(model.response, **supplied)
     return Fit(replace(solution, model=model))

@@ -9,6 +9,7 @@ from jaxinfluence.engine.inputs import Domain
 from jaxinfluence.engine.likelihood import OMEGA
 from jaxinfluence.engine.sensitivity import Edit, Perturbation, RowChange, require_true_delta
 from jaxinfluence.schemes.base import Scheme, counted_cases, require_scheme
+from jaxinfluence.schemes.series import additive_outliers
 from jaxinfluence.schemes.weights import case_weights
 
 
@@ -18,7 +19,7 @@ def _perturbation(scheme: Scheme | None, solution: Solution, reference: Solution
         setting = RowChange(Edit((OMEGA,), "set"))
         return Perturbation(solution.likelihood, setting, domain, "the likelihood's own ω")
     if scheme is None:
-        scheme = solution.model.default_scheme() or case_weights()
+        scheme = additive_outliers() if solution.model.series else case_weights()
     require_scheme(scheme)
     perturbation = scheme._perturb(solution, reference)
     if not isinstance(change := perturbation.change, RowChange):

@@ -131,7 +131,7 @@ class Response(Scheme):
 
     def _perturb(self, solution: Solution, reference: Solution) -> Perturbation:
         solution, reference = by_row(solution), by_row(reference)
-        column = solution.model.response
+        column = solution.model.response.name
         if column is None:
             raise InputError(
                 "A user-written likelihood does not say which column is the response. Fit with "
@@ -141,7 +141,7 @@ class Response(Scheme):
         if column in solution.model.data.numbers:
             _check_column(solution, column)
         if isinstance(self.scale, str) and self.scale == "fitted_sd":
-            scale = reference.model.fitted_sd(reference)
+            scale = reference.model.response.sd(reference)
         elif isinstance(self.scale, str):
             scale = _standard_deviation(reference, reference.likelihood.store.columns[column])
         elif np.ndim(self.scale):

@@ -10,18 +10,18 @@ from jaxinfluence.schemes.base import Scheme, edit_by_case
 
 @dataclass(frozen=True)
 class Disturbance(Scheme):
-    """Adds ω to the input that the model names in its attribute `role`."""
+    """Adds ω to the input that the model's `TimeSeries` names in its attribute `role`."""
 
     description: str
     role: str
 
     def _perturb(self, solution: Solution, reference: Solution) -> Perturbation:
-        if solution.model.shocks is None:
+        if (series := solution.model.series) is None:
             raise InputError(
                 f"The scheme of {self.description} needs a fit from ji.models.arima. For a "
                 "regression, use ji.schemes.response()."
             )
-        return edit_by_case(solution, getattr(solution.model, self.role), "add", self.description)
+        return edit_by_case(solution, getattr(series, self.role), "add", self.description)
 
 
 def additive_outliers() -> Scheme:
@@ -33,7 +33,7 @@ def additive_outliers() -> Scheme:
         >>> print(f"{local.c_max:.2f}", local.top(2).round(2).to_dict())
         4.28 {49: 0.33, 50: 0.21}
     """
-    return Disturbance("additive outliers", "response")
+    return Disturbance("additive outliers", "observations")
 
 
 def innovational_outliers() -> Scheme:

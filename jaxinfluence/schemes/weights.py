@@ -36,13 +36,13 @@ class CaseWeights(Scheme):
 @dataclass(frozen=True)
 class Variance(Scheme):
     def _perturb(self, solution: Solution, reference: Solution) -> Perturbation:
-        if solution.model.precision is None:
+        if (precision := solution.model.response.precision) is None:
             raise InputError(
                 f"The variance scheme needs a dispersion for each case, which this "
                 f"{solution.model.description} does not declare. Use a regression from "
                 "ji.models, or write σ²/ω into the likelihood given to ji.fit."
             )
-        return edit_by_case(solution, solution.model.precision, "multiply", "case variances")
+        return edit_by_case(solution, precision, "multiply", "case variances")
 
 
 def case_weights(groups: PerCase | None = None, *, level: str = "case") -> Scheme:

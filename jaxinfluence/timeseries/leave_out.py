@@ -15,7 +15,7 @@ from jaxinfluence.engine.refitting import Removal
 from jaxinfluence.engine.tracing import Program, kernel
 from jaxinfluence.errors import InputError, warn
 from jaxinfluence.models.series import OBSERVED
-from jaxinfluence.timeseries.statistic import LAGS, arima_of, choose_lags, trace_q
+from jaxinfluence.timeseries.statistic import LAGS, choose_lags, series_of, trace_q
 from jaxinfluence.typing import CaseSets, Parameters
 
 MAX_MEMBERS = 2**25  # patches × their length, each of which is held as a label
@@ -56,8 +56,8 @@ def leave_out(
         >>> print(result.statistic.round(2))  # Q is 17.20 with every point
         [20.54 16.46 17.98]
     """
-    solution, arima = arima_of(fit)
-    removal, whole = Removal(solution, "leave_out", max_work), choose_lags(solution, arima, lags)
+    solution, series = series_of(fit)
+    removal, whole = Removal(solution, "leave_out", max_work), choose_lags(solution, series, lags)
     members, labels = choose_sets(solution, sets, None)
     if (patch := whole_number(patch, "patch", 1)) > 1 and (sets is not None or patch > len(labels)):
         raise InputError("patch cannot go with sets, and its limit is the series' length.")
@@ -70,12 +70,12 @@ def leave_out(
             )
         members = np.lib.stride_tricks.sliding_window_view(np.arange(len(labels)), patch)
         labels = set_labels(labels, members)
-    if (lags := choose_lags(solution, arima, lags, max(map(len, members)))) != whole:
+    if (lags := choose_lags(solution, series, lags, max(map(len, members)))) != whole:
         warn(
             f"Too few points are left for {whole} lags, so Q has {lags}. Compare it with "
             f"portmanteau(fit, lags={lags})."
         )
-    program = trace_q(solution, arima, lags, kind)
+    program = trace_q(solution, series.arima, lags, kind)
     result, xs = delete(removal, members, labels, solution.layout.select(of))
     inputs = solution.likelihood.store.whole("leave_out")
     size = batch_size(program.code.footprint, len(xs))

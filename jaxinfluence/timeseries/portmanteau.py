@@ -10,9 +10,8 @@ from jaxinfluence.schemes import Scheme, bind
 from jaxinfluence.timeseries.statistic import (
     KINDS,
     LAGS,
-    arima_of,
     choose_lags,
-    coefficient_count,
+    series_of,
     trace_q,
 )
 from jaxinfluence.typing import ArrayLike, Direction
@@ -79,14 +78,17 @@ def portmanteau(
     """
     from scipy.special import chdtrc
 
-    solution, arima = arima_of(fit)
-    lags = choose_lags(solution, arima, lags)
-    statistic, perturbation = trace_q(solution, arima, lags, kind, refit), bind(scheme, solution)
+    solution, series = series_of(fit)
+    lags = choose_lags(solution, series, lags)
+    statistic, perturbation = (
+        trace_q(solution, series.arima, lags, kind, refit),
+        bind(scheme, solution),
+    )
     function = Implicit(statistic, solution, perturbation, "Q", refit)
     name = f"{KINDS[kind]} Q at {lags} lags under {perturbation.description}"
     surface, df = (
         describe(function, perturbation.domain, name),
-        lags - coefficient_count(solution, arima),
+        lags - series.coefficient_count(solution),
     )
     p_value = float(chdtrc(df, surface.value))
     return Portmanteau(

@@ -5,14 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, Inputs
 from jaxinfluence.engine.fitting import Solution, solution_of
 from jaxinfluence.engine.inputs import one_of, whole_number
 from jaxinfluence.engine.tracing import Program, specs_of, trace
 from jaxinfluence.errors import InputError
-from jaxinfluence.models.series import USUAL_LAGS, Arima, TimeSeries
+from jaxinfluence.models.series import USUAL_LAGS, Arima, ArimaSeries
 
 KINDS = {"ljung-box": "Ljung–Box", "box-pierce": "Box–Pierce"}
 MAX_PRODUCTS = 2**28  # lags × points, all of which a derivative holds: 2 GB
@@ -25,13 +24,13 @@ class _Default(int):
 LAGS: int = _Default(USUAL_LAGS)
 
 
-def arima_of(fit: Any) -> tuple[Solution, Arima]:
+def series_of(fit: Any) -> tuple[Solution, ArimaSeries]:
     solution = solution_of(fit)
-    if not isinstance(solution.model, TimeSeries):
+    if not isinstance(series := solution.model.series, ArimaSeries):
         raise InputError(
             f"This needs a fit from ji.models.arima, not a {solution.model.description}."
         )
-    return solution, solution.model.arima
+    return solution, series
 
 
 def _q(arima: Arima, lags: int, kind: str, held: Floats | None, x: Any, inputs: Inputs) -> Any:
@@ -46,16 +45,11 @@ def _q(arima: Arima, lags: int, kind: str, held: Floats | None, x: Any, inputs: 
     return jnp.where(n > lags, jnp.sum(weights * (products / (centred @ centred)) ** 2), jnp.nan)
 
 
-def coefficient_count(solution: Solution, arima: Arima) -> int:
-    count = arima.orders.coefficients
-    return count - int(np.sum(solution.region.fixed.held < count))
-
-
-def choose_lags(solution: Solution, arima: Arima, lags: int, left_out: int = 0) -> int:
+def choose_lags(solution: Solution, series: ArimaSeries, lags: int, left_out: int = 0) -> int:
     """The lags asked for, or else the usual number."""
-    count, least = solution.model.residual_count(solution), coefficient_count(solution, arima) + 1
+    count, least = series.residual_count(solution), series.coefficient_count(solution) + 1
     if isinstance(lags, _Default):
-        lags = max(arima.orders.usual_lags(count, left_out), least)
+        lags = max(series.arima.orders.usual_lags(count, left_out), least)
     if (lags := whole_number(lags, "lags", 1)) >= count:
         raise InputError(
             f"lags = {lags} needs more points: the fit has only {count:,} residuals, so the limit "

@@ -61,16 +61,16 @@ def test_the_ranking_is_exact_when_the_coefficients_are_fixed():
     exog = {"x": np.sin(TIMES[:72])}
     fit = ji.models.arima(y, (0, 1, 1), exog=exog, **options)
     solution = solution_of(fit)
-    ranked = solution.model.effects(solution)
+    ranked = solution.model.series.effects(solution)
     for column, point, pattern in [
         ("y", 2, TIMES == 2),
         ("y", 31, TIMES == 31),
-        (solution.model.steps, 7, TIMES >= 7),
+        (solution.model.series.steps, 7, TIMES >= 7),
     ]:
         larger = ji.models.arima(y, (0, 1, 1), exog=exog | {"z": 1.0 * pattern[:72]}, **options)
         expected = [larger.params["beta[z]"], 2 * (larger.loglik - fit.loglik)]
         assert_allclose(np.array(ranked[column])[:, point], expected, rtol=1e-6)
-    assert np.isnan([ranked[solution.model.steps][1][0], ranked["y"][1][30]]).all()
+    assert np.isnan([ranked[solution.model.series.steps][1][0], ranked["y"][1][30]]).all()
 
 
 def test_the_report_names_one_effect_after_another():

@@ -41,7 +41,7 @@ class NoReference(Exception):
 
 
 def _work(solution: Solution) -> int:
-    cost = _SERIES_COST if solution.model.unit == "point" else 1
+    cost = _SERIES_COST if solution.model.series else 1
     return cost * len(solution.labels) * len(solution.x) ** 2
 
 

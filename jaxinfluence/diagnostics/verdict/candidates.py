@@ -85,7 +85,7 @@ class Candidates:
 
     def neighbours(self) -> list[Cases]:
         """In a series, the rivals for the most influential pair of adjacent points."""
-        if self.removal.solution.model.unit != "point" or not len(self._curvatures):
+        if self.removal.solution.model.series is None or not len(self._curvatures):
             return []
         firsts = self.present[:-1][np.diff(self.present) == 1]
         scores = self._curvatures[firsts] + self._curvatures[firsts + 1]

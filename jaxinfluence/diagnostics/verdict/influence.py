@@ -73,7 +73,7 @@ def _sets(search: InfluenceSearch, reference: Reference) -> Iterator[Finding]:
         if len(trial.cases) == 2:
             yield from _pair(search, reference, trial, "pair")
         # Among independent cases, larger sets are the forward search's job.
-        elif search.solution.model.unit == "point" and (patch := _patch(search, reference, trial)):
+        elif search.solution.model.series and (patch := _patch(search, reference, trial)):
             yield Finding("unusual", patch, search.aside)
 
 
@@ -115,7 +115,7 @@ def _confirmed(
 def judge_influence(search: InfluenceSearch, draw: Draw | None) -> Influence:
     if draw is None:
         return Influence(obstacle="this likelihood has no simulator")
-    most = None if search.solution.model.unit == "point" else 2
+    most = None if search.solution.model.series else 2
     if not any(trial.reach >= REAL_MOVE for trial in search.singles + search.leading[:most]):
         return Influence()
     try:

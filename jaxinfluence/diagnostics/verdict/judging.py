@@ -149,7 +149,8 @@ def judge(
             for screen in screens
             if not screen.width
         ]
-    misfit, effects = solution.model.misfit(solution), screen_effects(solution)
+    misfit = solution.model.series.misfit(solution) if solution.model.series else None
+    effects = screen_effects(solution)
     return Verdict(
         solution, chosen, screens, shown, evidence, notes, covariance, se, misfit, effects
     )

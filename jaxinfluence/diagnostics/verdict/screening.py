@@ -57,7 +57,8 @@ def is_constant(own: Screen, scheme: Scheme | None, of: Any, other: Solution) ->
 
 
 def _screened(solution: Solution, of: Any) -> Any:
-    return solution.model.screened_parameters if of is None else of
+    # An outlier in a series barely moves the coefficients to first order: it shows in σ².
+    return solution.model.series.variance if of is None and solution.model.series else of
 
 
 def can_screen(solution: Solution, of: Any) -> bool:

@@ -13,10 +13,10 @@ from jaxinfluence.errors import InputError
 
 
 def _distribution(solution: Solution, density: Any, support: Any) -> Distribution:
-    known = solution.model.distribution
+    known = solution.model.response.distribution
     if not solution.likelihood.terms.by_row or type(solution.model) is not Model:
         raise InputError("density= checks the logpdf of a fit from ji.fit_cases.")
-    name = solution.model.response if density is True else density
+    name = solution.model.response.name if density is True else density
     if name is None:
         raise InputError('This fit declares no response. Name that column, as in density="y".')
     given = check_response(solution, name, support)

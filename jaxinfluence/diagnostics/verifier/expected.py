@@ -34,10 +34,10 @@ class Expectation:
 
     def _by_moments(self, x: Floats, basis: Floats) -> Floats:
         """Exact for entries quadratic in y, which two step lengths confirm. The rest are NaN."""
-        model, at = self.solution.model, moved(self.solution, x)
-        mean, sd = model.fitted(at), model.fitted_sd(at)
+        response, at = self.solution.model.response, moved(self.solution, x)
+        mean, sd = response.mean(at), response.sd(at)
         centre, *sides = (
-            self._at(x, basis, {str(model.response): mean + step * sd})
+            self._at(x, basis, {str(response.name): mean + step * sd})
             for step in (0.0, 0.25, -0.25, 0.5, -0.5)
         )
         near = centre + (sides[0] + sides[1] - 2 * centre) * 8
@@ -47,13 +47,13 @@ class Expectation:
         return np.where(np.abs(near - far) <= ACCURACY / 10 * scale, far, np.nan)
 
     def _possible(self) -> Iterator[Distribution]:
-        solution, model = self.solution, self.solution.model
-        if model.distribution is not None:
-            yield model.distribution
+        solution, response = self.solution, self.solution.model.response
+        if response.distribution is not None:
+            yield response.distribution
             return
         columns = solution.likelihood.store.columns
         read = [name for name in solution.likelihood.terms.program.code.reads if name in columns]
-        names = [model.response] if model.response else sorted(read, key=lambda name: name != "y")
+        names = [response.name] if response.name else sorted(read, key=lambda name: name != "y")
         for name in [name for name in names if columns[name].ndim == 1][:_MOST_COLUMNS]:
             yield replace(distribution_of(solution, name, None), columns=dict(columns))
 
@@ -83,7 +83,7 @@ class Expectation:
         """The expected gradient at x, and Hessian times the basis, with NaN where unknown."""
         model, found = self.solution.model, None
         if self.solution.likelihood.terms.by_row and model.latent is None:
-            if model.response and not model.supplied:
+            if model.response.exact_moments:
                 found = self._by_moments(x, basis)
             if found is None or np.isnan(found).any():
                 found = found if (whole := self._by_quadrature(x, basis)) is None else whole

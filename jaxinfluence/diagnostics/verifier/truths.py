@@ -166,11 +166,13 @@ class Truths:
                 position = names.index("beta[Intercept]")
                 step = 1e-4 * solution.se[position]
                 move = step * self.basis(solution.x)[:, position]
-                up, down = (model.fitted(moved(solution, solution.x + s * move)) for s in (1, -1))
+                up, down = (
+                    model.response.mean(moved(solution, solution.x + s * move)) for s in (1, -1)
+                )
                 found["dμ/dη"] = (up - down) / (2 * step)
         with contextlib.suppress(InfluenceError):
-            found["the fitted mean"] = model.fitted(solution)
-            found["the fitted standard deviation"] = model.fitted_sd(solution)
+            found["the fitted mean"] = model.response.mean(solution)
+            found["the fitted standard deviation"] = model.response.sd(solution)
         for name, column in model.data.numbers.items():
             if np.ndim(column) == 1:
                 found[f"the column {name}"] = np.asarray(column, float)

@@ -43,7 +43,8 @@ class Phrases:
 
     def __init__(self, verdict: Verdict) -> None:
         self.solution, self.chosen = verdict.solution, verdict.chosen
-        self.names, self.noun = self.solution.layout.names, self.solution.model.unit
+        self.names = self.solution.layout.names
+        self.noun = "point" if self.solution.model.series else "case"
         self.signed = signed(self.solution)
         kind = "robust " if verdict.covariance.clusters is None else "clustered "
         self.error = f"{kind if verdict.covariance.robust else ''}standard error"

@@ -46,7 +46,7 @@ def intervals(words: Phrases, trial: Trial) -> list[Chart]:
 def _fitted(solution: Solution, cases: Cases) -> Floats | None:
     refit = Removal(solution).without(np.array(cases)) if cases else solution
     try:
-        return None if isinstance(refit, Failure) else solution.model.fitted(refit)
+        return None if isinstance(refit, Failure) else solution.model.response.mean(refit)
     except InputError:  # as where the distribution has no mean
         return None
 
@@ -54,7 +54,7 @@ def _fitted(solution: Solution, cases: Cases) -> Floats | None:
 def _abscissa(solution: Solution) -> tuple[str, Floats] | None:
     """What the fitted values are a curve in, if there is one such thing."""
     model, size = solution.model, len(solution.labels)
-    if model.unit == "point":
+    if model.series:
         return "Position in the series", np.arange(1.0, size + 1)
     names = model.covariates(solution.likelihood)
     if len(names) != 1 or names[0] not in model.data.numbers:
@@ -68,13 +68,13 @@ def curves(words: Phrases, finding: Finding) -> list[Chart]:
     """Against the one covariate, or else against the refit's fitted values."""
     solution, trial = words.solution, finding.trial
     model, store = solution.model, solution.likelihood.store
-    if trial.omega or store.streamed or model.latent or model.response not in store.columns:
+    if trial.omega or store.streamed or model.latent or model.response.name not in store.columns:
         return []
-    y = np.array(store.columns[str(model.response)], float)
+    y = np.array(store.columns[str(model.response.name)], float)
     before, after = (_fitted(solution, finding.aside + cases) for cases in ((), trial.cases))
     if before is None or after is None or y.shape != after.shape:
         return []
-    trials = np.maximum(store.columns.get(str(model.trials), 1), 1)
+    trials = np.maximum(store.columns.get(str(model.response.trials), 1), 1)
     y, fitted = y / trials, np.array([before, after]) / trials
     gone = Removal(solution).changed(np.array(finding.aside, int)).popitem()[1] == 0
     y[gone], fitted[:, gone] = np.nan, np.nan

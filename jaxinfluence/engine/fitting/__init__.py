@@ -20,7 +20,7 @@ from jaxinfluence.engine.fitting.method import (
     solve,
     warn_of_lost_digits,
 )
-from jaxinfluence.engine.fitting.model import Covariance, Latent, Model
+from jaxinfluence.engine.fitting.model import Covariance, Latent, Model, ResponseModel, TimeSeries
 from jaxinfluence.engine.fitting.problem import Deleting, Problem
 from jaxinfluence.engine.fitting.response import check_response, distribution_of
 from jaxinfluence.engine.fitting.result import Fit, solution_of
@@ -60,7 +60,9 @@ __all__ = [
     "Latent",
     "Model",
     "Problem",
+    "ResponseModel",
     "Solution",
+    "TimeSeries",
     "Vicinity",
     "at_level",
     "by_row",

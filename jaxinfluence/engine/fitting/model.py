@@ -1,10 +1,9 @@
 """What a fit knows beyond its likelihood."""
 
 import inspect
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn, Protocol
 
 import numpy as np
 
@@ -69,49 +68,116 @@ class Latent:
         return u if solution.cone is None else solution.cone.root(solution.x) @ u
 
 
+def _lacking(solution: "Solution", what: str) -> InputError:
+    return InputError(
+        f"This {solution.model.description} has no {what}: ji.models.build adds yours, and "
+        'ji.fit_cases(..., response="y") derives them from the density. '
+        "ji.envelope also takes your own simulate(key, theta, data)."
+    )
+
+
+def _no_mean(solution: "Solution") -> NoReturn:
+    raise _lacking(solution, "fitted means")
+
+
+def _no_sd(solution: "Solution") -> NoReturn:
+    raise _lacking(solution, "fitted standard deviations")
+
+
+def _no_simulator(solution: "Solution", rng: np.random.Generator) -> NoReturn:
+    raise _lacking(solution, "simulator")
+
+
+def _no_residuals(solution: "Solution", rng: np.random.Generator) -> NoReturn:
+    raise InputError(
+        f"This {solution.model.description} has no quantile residuals. They need a fit from "
+        'ji.fit_cases(..., response="y").'
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseModel:
+    """What is known of the response's distribution. By default, nothing.
+
+    Each function takes the fit or any refit. One that is left out raises an `InputError`.
+
+    Attributes:
+        name: The input that holds the response.
+        mean: Each case's fitted mean.
+        sd: Each case's fitted standard deviation.
+        simulate: New values for the input `name`, and for any that go with it, drawn at θ̂.
+        quantile_residuals: Φ⁻¹(Fᵢ(yᵢ)), randomised for a count.
+        distribution: The density's integrals, if `response=` declared it whole.
+        exact_moments: Whether `mean` and `sd` are our own closed forms for this likelihood.
+        trials: The input that holds what a count is out of.
+        precision: The input that divides each case's dispersion.
+    """
+
+    name: str | None = None
+    mean: Callable[["Solution"], Floats] = _no_mean
+    sd: Callable[["Solution"], Floats] = _no_sd
+    simulate: Callable[["Solution", np.random.Generator], dict[str, Floats]] = _no_simulator
+    quantile_residuals: Callable[["Solution", np.random.Generator], Floats] = _no_residuals
+    distribution: Distribution | None = None
+    exact_moments: bool = False
+    trials: str | None = None
+    precision: str | None = None
+
+    @property
+    def can_simulate(self) -> bool:
+        return self.simulate is not _no_simulator
+
+
+class TimeSeries(Protocol):
+    """What the diagnostics need of a model whose cases are the points of one series.
+
+    Attributes:
+        observations: The input that holds the series.
+        shocks: The input that is added to its innovations.
+        steps: The input whose running sum is added to it.
+        differencing: The polynomial in the lag that is applied to it before it is modelled.
+        variance: The name of the parameter that is the innovations' variance.
+    """
+
+    observations: str
+    shocks: str
+    steps: str
+    differencing: tuple[float, ...]
+    variance: str
+
+    def residual_count(self, solution: "Solution") -> int:
+        """How many points the likelihood describes rather than takes as given."""
+
+    def effects(self, solution: "Solution") -> dict[str, tuple[Floats, Floats]]:
+        """A rough size and likelihood ratio for an effect at each point, in each of the inputs
+        `observations`, `shocks` and `steps`. They are NaN where there can be none."""
+
+    def misfit(self, solution: "Solution") -> str | None:
+        """A warning that the residuals are autocorrelated, for the report to open with."""
+
+
 class Model:
     """A user's own likelihood: it has data, perhaps, and no notion of a response.
 
     Attributes:
         formula: The model as the user wrote it, if by a formula.
-        unit: What one label names: a "case", or a "point" of a series.
-        screened_parameters: Those in which the report looks for curvature; None for all.
-        supplied: Functions that stand for `fitted`, `fitted_sd`, `simulate` and
-            `quantile_residuals`, by name.
-        distribution: What follows from the density, if `response=` declared it whole.
-        response: The input that holds the response.
-        trials: The input that holds what a count is out of.
-        precision: The input that divides each case's dispersion.
-        shocks: The input that is added to a time series' innovations.
-        steps: The input whose running sum is added to a time series.
-        differencing: The polynomial in the lag that is applied to a series before it is modelled.
         covariance: What `cov=None` means.
+        response: What is known of the response.
+        series: The time series, if the cases are its points.
         latent: The latent vectors, if the cases are groups of rows that share one.
+        extra_schemes: Those that the report screens by, besides the default.
     """
 
     description = "user-written likelihood"
     formula = ""
-    unit = "case"
-    screened_parameters: str | None = None
-    can_simulate = False
-    supplied: Mapping[str, Callable[..., Any]] = MappingProxyType({})
-    distribution: Distribution | None = None
-    response: str | None = None
-    trials: str | None = None
-    precision: str | None = None
-    shocks: str | None = None
-    steps: str | None = None
-    differencing: tuple[float, ...] = (1.0,)
     covariance = Covariance()
+    response = ResponseModel()
+    series: TimeSeries | None = None
     latent: Latent | None = None
     extra_schemes: Sequence[Any] = ()
 
     def __init__(self, data: Dataset) -> None:
         self.data = data
-
-    def default_scheme(self) -> Any:
-        """The scheme that `scheme=None` means; None for case weights or the user's ω."""
-        return None
 
     def report_schemes(self) -> list[Any]:
         """The schemes worth showing to an analyst."""
@@ -126,12 +192,8 @@ class Model:
         return [
             name
             for name in self.reads(likelihood)
-            if name in self.data.numbers and name != self.response
+            if name in self.data.numbers and name != self.response.name
         ]
-
-    def misfit(self, solution: "Solution") -> str | None:
-        """A warning that the model fails a test of its own, for the report to open with."""
-        return None
 
     def expose(self, likelihood: Likelihood, columns: Collection[str]) -> Likelihood:
         """The same likelihood, with these columns of the data among its inputs."""
@@ -144,39 +206,3 @@ class Model:
     def fresh_starts(self, likelihood: Likelihood, bounds: Bounds) -> list[Floats]:
         """Starts found anew for changed data, where the old one may lie on the wrong slope."""
         return []
-
-    def fitted(self, solution: "Solution") -> Floats:
-        return self._supplied("fitted", "fitted means")(solution)
-
-    def fitted_sd(self, solution: "Solution") -> Floats:
-        return self._supplied("fitted_sd", "fitted standard deviations")(solution)
-
-    def simulate(self, solution: "Solution", rng: np.random.Generator) -> dict[str, Floats]:
-        """New values for the input `response`, and for any that go with it, drawn at θ̂."""
-        return self._supplied("simulate", "simulator")(solution, rng)
-
-    def residual_count(self, solution: "Solution") -> int:
-        """For a series, how many points the likelihood describes rather than takes as given."""
-        raise NotImplementedError
-
-    def effects(self, solution: "Solution") -> dict[str, tuple[Floats, Floats]]:
-        """For a series, a rough size and likelihood ratio for an effect at each point, in each of
-        the inputs `response`, `shocks` and `steps`. They are NaN where there can be none."""
-        raise NotImplementedError
-
-    def quantile_residuals(self, solution: "Solution", rng: np.random.Generator) -> Floats:
-        if "quantile_residuals" not in self.supplied:
-            raise InputError(
-                f"This {self.description} has no quantile residuals. They need a fit from "
-                'ji.fit_cases(..., response="y").'
-            )
-        return self.supplied["quantile_residuals"](solution, rng)
-
-    def _supplied(self, name: str, what: str) -> Callable[..., Any]:
-        if name not in self.supplied:
-            raise InputError(
-                f"This {self.description} has no {what}: ji.models.build adds yours, and "
-                'ji.fit_cases(..., response="y") derives them from the density. '
-                "ji.envelope also takes your own simulate(key, theta, data)."
-            )
-        return self.supplied[name]

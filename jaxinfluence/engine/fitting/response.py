@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, generic_direction
+from jaxinfluence.engine.fitting.model import ResponseModel
 from jaxinfluence.engine.fitting.problem import Problem
 from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.likelihood import WEIGHT
@@ -72,12 +73,12 @@ def _residuals(distribution: Distribution, solution: Solution, rng: Any) -> Floa
 
 def with_response(solution: Solution, response: str, support: Declared) -> Solution:
     distribution, model = distribution_of(solution, response, support), copy.copy(solution.model)
-    derived: dict[str, Any] = {
-        "fitted": _mean,
-        "fitted_sd": _sd,
-        "simulate": _draw,
-        "quantile_residuals": _residuals,
-    }
-    model.supplied = {name: functools.partial(f, distribution) for name, f in derived.items()}
-    model.response, model.can_simulate, model.distribution = response, True, distribution
+    model.response = ResponseModel(
+        response,
+        mean=functools.partial(_mean, distribution),
+        sd=functools.partial(_sd, distribution),
+        simulate=functools.partial(_draw, distribution),
+        quantile_residuals=functools.partial(_residuals, distribution),
+        distribution=distribution,
+    )
     return replace(solution, model=model)

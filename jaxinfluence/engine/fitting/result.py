@@ -108,15 +108,15 @@ class Fit:
         Under `boxcox(y)` it is the back-transformed mean, a median of y. For ARIMA it is the
         one-step prediction.
         """
-        means = self._solution.model.fitted(solution_of(self))
+        means = self._solution.model.response.mean(solution_of(self))
         return pd.Series(means, by_row(self._solution).labels.copy(), name="fitted")
 
     def simulate(self, seed: int = 0) -> pd.Series:
         """A response drawn at θ̂, for a fit with `response=`, or from `ji.models` or its `build`."""
         rng = random_stream(whole_number(seed, "seed", 0))
-        model = self._solution.model
-        response = model.simulate(solution_of(self), rng)[str(model.response)]
-        return pd.Series(response, by_row(self._solution).labels.copy(), name="simulated")
+        response = self._solution.model.response
+        drawn = response.simulate(solution_of(self), rng)[str(response.name)]
+        return pd.Series(drawn, by_row(self._solution).labels.copy(), name="simulated")
 
     def quantile_residuals(self, seed: int = 0) -> pd.Series:
         """Φ⁻¹(Fᵢ(yᵢ)), standard normal if the model holds (Dunn and Smyth 1996).
@@ -126,7 +126,7 @@ class Fit:
         a case.
         """
         rng = random_stream(whole_number(seed, "seed", 0), 1)
-        scores = self._solution.model.quantile_residuals(solution_of(self), rng)
+        scores = self._solution.model.response.quantile_residuals(solution_of(self), rng)
         return pd.Series(scores, self.labels, name="quantile residual")
 
     def to_frame(self) -> pd.DataFrame:

@@ -28,7 +28,7 @@ _CLEAR, _LAST_STEP = 1e-2, 1e-5  # standard errors; the last step leaves about i
 
 
 def model_draws(solution: Solution, seed: int) -> Draw:
-    return lambda index: solution.model.simulate(solution, random_stream(seed, index))
+    return lambda index: solution.model.response.simulate(solution, random_stream(seed, index))
 
 
 def user_draws(solution: Solution, simulate: Any, seed: int) -> Draw:
@@ -164,4 +164,4 @@ def simulator(solution: Solution, simulate: Any, seed: int) -> Draw | None:
     """The user's simulator, or else the model's, if it has one."""
     if simulate is not None:
         return user_draws(solution, simulate, seed)
-    return model_draws(solution, seed) if solution.model.can_simulate else None
+    return model_draws(solution, seed) if solution.model.response.can_simulate else None

@@ -66,7 +66,7 @@ class Subsets:
         rows = cases if self.by_row else slice(None)
         # The real response stands where a drawn one would, so that both use the same kernels.
         columns = likelihood.store.columns
-        real = {name: columns[name] for name in columns.keys() & {solution.model.response}}
+        real = {name: columns[name] for name in columns.keys() & {solution.model.response.name}}
         draws = [draw or real for draw in draws]
         self.drawn = {name: np.stack([draw[name][rows] for draw in draws]) for name in draws[0]}
         self.weights = likelihood.store.columns[self.column][cases]

@@ -37,6 +37,7 @@ from jaxinfluence.models.glms.family import Family
 from jaxinfluence.models.glms.links import LinkRule
 from jaxinfluence.models.glms.model import Regression
 from jaxinfluence.models.glms.predictor import Predictor
+from jaxinfluence.models.glms.response import response_model
 from jaxinfluence.models.glms.starts import starting_point
 
 
@@ -252,7 +253,7 @@ def fit_design(
         bounds=bounds,
         start=starting_point(density, likelihood, bounds),
         labels=design.frame.labels,
-        model=Regression(design, density, layout.size),
+        model=Regression(design, density, layout.size, response_model(family)),
         coordinates=coordinates,
         levels=Levels(coded.start, coded.stop, layout.size, coordinates.matrix) if coded else None,
     )

@@ -1,4 +1,4 @@
-"""What a fitted regression knows: its columns, fitted means and simulator."""
+"""What a fitted regression knows: its columns, and why a fit may fail."""
 
 import functools
 from collections.abc import Callable, Collection
@@ -7,38 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from jaxinfluence import schemes, special
-from jaxinfluence.engine.arrays import Bools, Floats, Inputs
-from jaxinfluence.engine.fitting import Model, Solution
-from jaxinfluence.engine.inputs import refuse_cases
-from jaxinfluence.engine.likelihood import WEIGHT, Likelihood
+from jaxinfluence import schemes
+from jaxinfluence.engine.arrays import Floats, Inputs
+from jaxinfluence.engine.fitting import Model, ResponseModel, Solution
+from jaxinfluence.engine.likelihood import Likelihood
 from jaxinfluence.engine.optimise import Bounds, Failure, Maximum
 from jaxinfluence.engine.tracing import Program, specs_of, trace
 from jaxinfluence.errors import InfluenceError, InputError
 from jaxinfluence.models.formula import Design
-from jaxinfluence.models.glms.counts import Counts
-from jaxinfluence.models.glms.density import CENTRE, CONSTANT, PRECISION, RESPONSE, TRIALS, Density
+from jaxinfluence.models.glms.density import RESPONSE, Density
 from jaxinfluence.models.glms.raw_columns import Exposed, expose
 from jaxinfluence.models.glms.starts import starting_point
 
-_REDRAWS = 100
 _REPORTED_COLUMNS = 8
 
 CaseFunction = Callable[[Density, Any, Inputs], Any]
-
-
-def _mean(density: Density, x: Any, row: Inputs) -> Any:
-    return density.mean(x, row).value
-
-
-def _sd(density: Density, x: Any, row: Inputs) -> Any:
-    phi = density.unit_dispersion(x) / row.get(PRECISION, 1.0)
-    return density.family.fitted_sd(density.mean(x, row), phi)
-
-
-def _present(solution: Solution) -> Bools:
-    """A case of weight 0 does not constrain the fit, so its mean may be an impossible one."""
-    return solution.likelihood.store.columns[WEIGHT] > 0
 
 
 def _call(
@@ -50,13 +33,13 @@ def _call(
 class Regression(Model):
     """A linear model or GLM. `size` is the number of parameters."""
 
-    response, trials, can_simulate = RESPONSE, TRIALS, True
-
-    def __init__(self, design: Design, density: Density, size: int) -> None:
+    def __init__(
+        self, design: Design, density: Density, size: int, response: ResponseModel
+    ) -> None:
         super().__init__(design.frame.data)
         self.design, self.density, self.size = design, density, size
+        self.response = response
         family, link = density.family, density.link
-        self.precision = PRECISION if family.dispersion else WEIGHT
         linear = (family.name, link.name) == ("gaussian", "identity")
         self.description = "linear model" if linear else f"GLM ({family.name}, {link.name} link)"
         terms = " + ".join(design.terms or design.names)
@@ -144,70 +127,6 @@ class Regression(Model):
             specs = specs_of(likelihood.store.columns, per_row=True)
             self._programs[function, names] = trace(bound, self.size, specs)
         return likelihood.rewritten(self._programs[function, names]).case_values(solution.x)
-
-    def _moments(self, solution: Solution) -> tuple[Floats, Floats, Floats]:
-        """Each case's mean and dispersion for one trial, on the engine's scale, and its trials."""
-        columns, ones = solution.likelihood.store.columns, np.ones(len(solution.labels))
-        phi = self.density.unit_dispersion(solution.x, np) / columns.get(PRECISION, ones)
-        return self.by_case(solution, _mean), phi, columns.get(TRIALS, ones)
-
-    def _untransformed(self, solution: Solution, values: Floats) -> Floats:
-        density = self.density
-        if not density.response_power:
-            return values
-        with np.errstate(all="ignore"):
-            return np.exp(density.log_unit or 0.0) * special.inv_boxcox(
-                values, density.outer_power(solution.x)
-            )
-
-    def fitted(self, solution: Solution) -> Floats:
-        mean, _, trials = self._moments(solution)
-        fitted = self._untransformed(solution, mean * trials)
-        problem = "The fitted mean lies outside the range of the Box–Cox transformation"
-        refuse_cases(np.isnan(fitted) & _present(solution), solution.labels, problem)
-        return fitted
-
-    def _repeats(self, solution: Solution) -> Floats:
-        """How many observations each case's response is the mean of.
-
-        Averaging would shrink a dispersion, so where there is one a weight only repeats the case.
-        """
-        weights = solution.likelihood.store.columns[WEIGHT]
-        return np.where((weights > 0) & (not self.density.family.dispersion), weights, 1.0)
-
-    def fitted_sd(self, solution: Solution) -> Floats:
-        mean, phi, trials = self._moments(solution)
-        family = self.density.family
-        sd = self.by_case(solution, _sd) if family.name == "binomial" else family.sd(mean, phi)
-        sd = sd * np.sqrt(trials / self._repeats(solution))
-        if self.density.response_power:
-            sd = sd * self.fitted(solution) / (1 + self.density.outer_power(solution.x) * mean)
-        return np.where(_present(solution) | np.isfinite(sd), sd, 0.0)
-
-    def simulate(self, solution: Solution, rng: np.random.Generator) -> dict[str, Floats]:
-        mean, phi, trials = self._moments(solution)
-        family, repeats = self.density.family, self._repeats(solution)
-        if family.name == "binomial":  # the trials in all must be a whole number
-            whole = np.maximum(np.rint(repeats * trials), 1)
-            repeats = np.divide(whole, trials, out=np.ones(len(mean)), where=trials > 0)
-        drawn = np.where(_present(solution), np.nan, self.design.response)
-        # A Box–Cox response is normal only within the transformation's range.
-        for _ in range(_REDRAWS):
-            left = ~np.isfinite(drawn)
-            total = family.draw(rng, mean[left], phi[left], (trials * repeats)[left])
-            drawn[left] = self._untransformed(solution, total / repeats[left])
-            if np.isfinite(drawn).all():
-                break
-        refuse_cases(~np.isfinite(drawn), solution.labels, "No possible response was drawn")
-        if family.name == "binomial":  # dividing by the repeats may round upwards
-            drawn = np.minimum(drawn, trials)
-        columns = solution.likelihood.store.columns
-        changed = {RESPONSE: drawn} | ({CENTRE: drawn} if CENTRE in columns else {})
-        if isinstance(family, Counts) and CONSTANT in columns:
-            scale = repeats if family.name == "binomial" else 1.0
-            constant = family.constant(drawn * scale, trials * scale, CENTRE in columns)
-            changed[CONSTANT] = 0 * drawn if constant is None else constant / scale
-        return changed
 
     def report_schemes(self) -> list[Any]:
         design = self.design

@@ -2,7 +2,7 @@
 
 from jaxinfluence.models.series.arima_fit import arima, fit_series
 from jaxinfluence.models.series.kalman import OBSERVED, Arima
-from jaxinfluence.models.series.model import TimeSeries
+from jaxinfluence.models.series.model import ArimaSeries
 from jaxinfluence.models.series.orders import USUAL_LAGS, Orders, read_orders
 from jaxinfluence.models.series.starts import as_partials
 
@@ -10,8 +10,8 @@ __all__ = [
     "OBSERVED",
     "USUAL_LAGS",
     "Arima",
+    "ArimaSeries",
     "Orders",
-    "TimeSeries",
     "arima",
     "as_partials",
     "fit_series",

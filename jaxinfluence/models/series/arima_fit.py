@@ -33,7 +33,7 @@ from jaxinfluence.engine.tracing import specs_of, trace
 from jaxinfluence.errors import ConvergenceError, InputError, listing, warn
 from jaxinfluence.models.series.dates import check_dates
 from jaxinfluence.models.series.kalman import OBSERVED, SHOCKS, STEPS, Arima
-from jaxinfluence.models.series.model import TimeSeries
+from jaxinfluence.models.series.model import ArimaModel
 from jaxinfluence.models.series.orders import Orders, read_orders
 from jaxinfluence.models.series.regressors import read_regressors, require_estimable
 from jaxinfluence.models.series.starts import least_squares, starts
@@ -183,7 +183,7 @@ def fit_series(
         start=candidates[0],
         labels=labels,
         deleting=Deleting(OBSERVED, is_weight=False),
-        model=TimeSeries(read_data(pd.DataFrame(given, labels)), model),
+        model=ArimaModel(read_data(pd.DataFrame(given, labels)), model),
         coordinates=Coordinates(program=trace(model.theta, layout.size, {}))
         if curved and not model.direct
         else Coordinates(),

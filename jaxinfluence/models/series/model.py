@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxinfluence import schemes
 from jaxinfluence.engine.arrays import Floats, Inputs
-from jaxinfluence.engine.fitting import Model, Solution
+from jaxinfluence.engine.fitting import Model, ResponseModel, Solution
 from jaxinfluence.engine.inputs import Dataset
 from jaxinfluence.engine.optimise import Failure, Maximum
 from jaxinfluence.engine.tracing import Program, evaluate, specs_of, trace
@@ -26,28 +26,21 @@ def _state_space(arima: Arima, x: Any, inputs: Inputs) -> Any:
     return arima.system(x), arima.filter(x, inputs)
 
 
-class TimeSeries(Model):
-    unit, shocks, steps, can_simulate = "point", SHOCKS, STEPS, True
-    # An outlier in a series barely moves the coefficients to first order: it shows in σ².
-    screened_parameters = "sigma2"
+def _where_regressors_known(arima: Arima, solution: Solution, values: Floats) -> Floats:
+    for name in arima.regressors:
+        values = np.where(np.isnan(solution.model.data.numbers[name]), np.nan, values)
+    return values
 
-    def __init__(self, data: Dataset, arima: Arima) -> None:
-        super().__init__(data)
-        self.arima, self.response = arima, arima.series
+
+class ArimaSeries:
+    """The `TimeSeries` of an ARIMA model, and its predictions and draws, by the Kalman filter."""
+
+    shocks, steps, variance = SHOCKS, STEPS, "sigma2"
+
+    def __init__(self, arima: Arima) -> None:
+        self.arima, self.observations = arima, arima.series
         self.differencing = tuple(arima.orders.differencing)
-        self.description = f"model {arima.orders}"
         self._program: Program | None = None
-
-    def default_scheme(self) -> Any:
-        return schemes.additive_outliers()
-
-    def report_schemes(self) -> list[Any]:
-        return [None, schemes.innovational_outliers()]
-
-    def review(self, outcome: Maximum | Failure) -> Maximum | Failure:
-        if isinstance(outcome, Failure) and outcome.cause == "boundary":
-            return replace(outcome, advice=_BOUNDARY_ADVICE)
-        return outcome
 
     def _run(self, solution: Solution, series: Floats | None = None) -> tuple[System, Filtered]:
         """The filter at θ̂, of the fit's series less its regression, or else of the one given."""
@@ -69,8 +62,7 @@ class TimeSeries(Model):
         from scipy.special import chdtrc
 
         _, errors, variances, used, _ = self._run(solution)[1]
-        order, n = self.arima.orders.coefficients, int(used.sum())
-        fitted = order - int(np.sum(solution.region.fixed.held < order))
+        n, fitted = int(used.sum()), self.coefficient_count(solution)
         lags = np.arange(1, max(self.arima.orders.usual_lags(n), fitted + 1) + 1)
         if len(lags) >= n:
             return None
@@ -87,6 +79,11 @@ class TimeSeries(Model):
             "model as true: try another order first."
         )
 
+    def coefficient_count(self, solution: Solution) -> int:
+        """p + q + P + Q, less the coefficients that are fixed."""
+        count = self.arima.orders.coefficients
+        return count - int(np.sum(solution.region.fixed.held < count))
+
     def residual_count(self, solution: Solution) -> int:
         return int(np.count_nonzero(self._run(solution)[1].used))
 
@@ -99,17 +96,13 @@ class TimeSeries(Model):
         pairs = np.where(columns[OBSERVED] > 0, effect_sizes(*self._run(solution), errors), np.nan)
         return dict(zip((arima.series, SHOCKS, STEPS), zip(*pairs, strict=True), strict=True))
 
-    def _where_regressors_known(self, values: Floats) -> Floats:
-        for name in self.arima.regressors:
-            values = np.where(np.isnan(self.data.numbers[name]), np.nan, values)
-        return values
-
     def fitted(self, solution: Solution) -> Floats:
         """The points that fix the levels have no prediction, and stand for themselves."""
         filtered, columns = self._run(solution)[1], solution.likelihood.store.columns
         fixing = (columns[OBSERVED] > 0) & ~filtered.used
         known = filtered.used | (np.cumsum(fixing) >= self.arima.orders.levels)
-        predictions = self._where_regressors_known(np.where(known, filtered.predictions, np.nan))
+        predictions = np.where(known, filtered.predictions, np.nan)
+        predictions = _where_regressors_known(self.arima, solution, predictions)
         return np.where(fixing, columns[self.arima.series], predictions)
 
     def fitted_sd(self, solution: Solution) -> Floats:
@@ -136,4 +129,22 @@ class TimeSeries(Model):
             removed = arima.orders.removed(np.arange(float(n)))
             gaps = (columns[arima.series] - series)[fixing]
             series = series + removed @ np.linalg.lstsq(removed[fixing], gaps)[0]
-        return {arima.series: self._where_regressors_known(series)}
+        return {arima.series: _where_regressors_known(arima, solution, series)}
+
+
+class ArimaModel(Model):
+    series: ArimaSeries
+
+    def __init__(self, data: Dataset, arima: Arima) -> None:
+        super().__init__(data)
+        self.description = f"model {arima.orders}"
+        self.series = series = ArimaSeries(arima)
+        self.response = ResponseModel(
+            arima.series, mean=series.fitted, sd=series.fitted_sd, simulate=series.simulate
+        )
+        self.extra_schemes = (schemes.innovational_outliers(),)
+
+    def review(self, outcome: Maximum | Failure) -> Maximum | Failure:
+        if isinstance(outcome, Failure) and outcome.cause == "boundary":
+            return replace(outcome, advice=_BOUNDARY_ADVICE)
+        return outcome

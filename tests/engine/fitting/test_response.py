@@ -45,7 +45,7 @@ def test_draws_at_another_theta_include_cases_that_it_makes_impossible():
     likelihood = solution.likelihood.replace({WEIGHT: 1.0 * (Y < 2.5)})
     refit = replace(solution, likelihood=likelihood, maximum=replace(solution.maximum, x=x))
     rng = np.random.default_rng(0)
-    draws = np.array([refit.model.simulate(refit, rng)["y"] for _ in range(200)])
+    draws = np.array([refit.model.response.simulate(refit, rng)["y"] for _ in range(200)])
     for cases in (Y < 2.5, Y > 2.5):
         assert stats.kstest(draws[:, cases].ravel(), stats.genpareto(-0.4).cdf).pvalue > 1e-3
 

@@ -22,7 +22,7 @@ def test_all_that_follows_from_a_density(name):
         with pytest.raises(ji.InputError, match="mean of 'y' does not exist"):
             fit.fitted()
     if np.isfinite(sd).all():
-        np.testing.assert_allclose(solution.model.fitted_sd(solution), sd, rtol=1e-6)
+        np.testing.assert_allclose(solution.model.response.sd(solution), sd, rtol=1e-6)
     else:
         with pytest.raises(ji.InputError, match="deviation of 'y' does not exist"):
             ji.local_influence(fit, ji.schemes.response())
