@@ -60,8 +60,8 @@ class Trial:
 
 
 def signed(solution: Solution) -> Bools:
-    """The parameters that can be negative. The others are not tested against zero."""
-    return (solution.bounds.low < 0) & ~np.isin(solution.layout.names, ["sigma2", "dispersion"])
+    """The parameters whose bounds let them be negative. The others are not tested against zero."""
+    return solution.bounds.low < 0
 
 
 def is_wide(solution: Solution) -> bool:

@@ -127,7 +127,7 @@ def _require_same_maximum(result: Any, fit: Fit, theirs: Floats, other: str | No
     optimiser = getattr(result, "mle_settings", {}).get("optimizer", "newton")
     tolerance = _CLOSE if optimiser in ("newton", "IRLS") else _ROUGHLY
     gaps = np.nan_to_num(np.abs(ours - theirs) / se, nan=np.inf)
-    allowed = np.where(ours.index.isin(slow_to_move(result, fit)), _STALLED, tolerance)
+    allowed = np.where(ours.index.isin(slow_to_move(fit)), _STALLED, tolerance)
     worst = int(np.argmax(gaps / allowed))
     if other is not None:
         message = (

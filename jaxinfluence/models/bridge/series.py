@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxinfluence.engine.arrays import Floats
-from jaxinfluence.engine.fitting import Fit, FitOptions
+from jaxinfluence.engine.fitting import Fit, FitOptions, solution_of
 from jaxinfluence.errors import InputError
 from jaxinfluence.models.bridge.design import row_labels
-from jaxinfluence.models.series import Orders, as_partials, fit_series, read_orders
+from jaxinfluence.models.series import ArimaSeries, Orders, as_partials, fit_series, read_orders
 
 
 def _refusal(what: str) -> InputError:
@@ -75,11 +75,11 @@ def series_fit(result: Any) -> tuple[Fit, Floats]:
     return fit, np.concatenate([*parts.values(), rest])
 
 
-def slow_to_move(result: Any, fit: Fit) -> list[str]:
+def slow_to_move(fit: Fit) -> list[str]:
     """Their search of a series model hardly moves a large mean, β or σ² from its start."""
-    if type(result.model).__name__ not in SERIES_MODELS:
+    if not isinstance(series := solution_of(fit).model.series, ArimaSeries):
         return []
-    return [name for name in fit.params.index if name.startswith(("mean", "beta", "sigma2"))]
+    return list(fit.params.index[series.arima.orders.coefficients :])
 
 
 def other_likelihood(result: Any) -> str | None:

@@ -64,7 +64,11 @@ class Regression(Model):
         family, link = self.density.family, self.density.link
         if isinstance(outcome, Maximum):
             return outcome
-        if family.counts and outcome.cause == "boundary" and "dispersion" in outcome.parameters:
+        if (
+            family.counts
+            and outcome.cause == "boundary"
+            and family.dispersion in outcome.parameters
+        ):
             advice = 'The counts vary no more than Poisson counts do. Fit the "poisson" family.'
             return replace(outcome, advice=advice)
         if outcome.cause != "stalled" or self.density.always_possible:
