@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from jaxinfluence.engine.arrays import Floats, Inputs
@@ -11,7 +10,7 @@ from jaxinfluence.engine.fitting import Solution, solution_of
 from jaxinfluence.engine.inputs import one_of, whole_number
 from jaxinfluence.engine.tracing import Program, specs_of, trace
 from jaxinfluence.errors import InputError
-from jaxinfluence.models.series import USUAL_LAGS, Arima, ArimaSeries
+from jaxinfluence.models.series import USUAL_LAGS, Arima, ArimaSeries, portmanteau_q
 
 KINDS = {"ljung-box": "Ljung–Box", "box-pierce": "Box–Pierce"}
 MAX_PRODUCTS = 2**28  # lags × points, all of which a derivative holds: 2 GB
@@ -34,15 +33,7 @@ def series_of(fit: Any) -> tuple[Solution, ArimaSeries]:
 
 
 def _q(arima: Arima, lags: int, kind: str, held: Floats | None, x: Any, inputs: Inputs) -> Any:
-    _, errors, variances, used, _ = arima.filter(x if held is None else jnp.asarray(held), inputs)
-    n, residuals = jnp.sum(used).astype(float), jnp.where(used, errors / jnp.sqrt(variances), 0.0)
-    centred = jnp.where(used, residuals - jnp.sum(residuals) / n, 0.0)
-    padded, steps = jnp.pad(centred, (0, lags)), jnp.arange(1, lags + 1)
-    products = jax.lax.map(
-        lambda k: centred @ jax.lax.dynamic_slice(padded, (k,), centred.shape), steps
-    )
-    weights = n if kind == "box-pierce" else n * (n + 2) / (n - steps)
-    return jnp.where(n > lags, jnp.sum(weights * (products / (centred @ centred)) ** 2), jnp.nan)
+    return portmanteau_q(arima.filter(x if held is None else jnp.asarray(held), inputs), lags, kind)
 
 
 def choose_lags(solution: Solution, series: ArimaSeries, lags: int, left_out: int = 0) -> int:

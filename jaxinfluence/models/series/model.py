@@ -12,6 +12,7 @@ from jaxinfluence.engine.fitting import Model, ResponseModel, Solution
 from jaxinfluence.engine.inputs import Dataset
 from jaxinfluence.engine.optimise import Failure, Maximum
 from jaxinfluence.engine.tracing import Program, evaluate, specs_of, trace
+from jaxinfluence.models.series.autocorrelation import portmanteau_q
 from jaxinfluence.models.series.kalman import OBSERVED, SHOCKS, STEPS, Arima, Filtered, System
 from jaxinfluence.models.series.smoother import effect_sizes
 
@@ -61,20 +62,16 @@ class ArimaSeries:
         """The Ljung–Box test, from the filter's own output, so that no derivative is compiled."""
         from scipy.special import chdtrc
 
-        _, errors, variances, used, _ = self._run(solution)[1]
-        n, fitted = int(used.sum()), self.coefficient_count(solution)
-        lags = np.arange(1, max(self.arima.orders.usual_lags(n), fitted + 1) + 1)
-        if len(lags) >= n:
+        filtered = self._run(solution)[1]
+        n, fitted = int(filtered.used.sum()), self.coefficient_count(solution)
+        if (lags := max(self.arima.orders.usual_lags(n), fitted + 1)) >= n:
             return None
-        residuals = np.zeros(len(used))
-        residuals[used] = errors[used] / np.sqrt(variances[used])
-        residuals[used] -= residuals[used].mean()
-        r = np.array([residuals[k:] @ residuals[:-k] for k in lags]) / (residuals @ residuals)
-        q = n * (n + 2) * np.sum(r**2 / (n - lags))
-        if not (p_value := chdtrc(len(lags) - fitted, q)) < _MISFIT_LEVEL:
+        with np.errstate(all="ignore"):  # a point outside the likelihood may have no variance
+            q = float(portmanteau_q(filtered, lags, "ljung-box", np))
+        if not (p_value := chdtrc(lags - fitted, q)) < _MISFIT_LEVEL:
             return None
         return (
-            f"The residuals fail the portmanteau test (Ljung–Box Q = {q:.1f} at {len(lags)} lags, "
+            f"The residuals fail the portmanteau test (Ljung–Box Q = {q:.1f} at {lags} lags, "
             f"p = {p_value:.2g}), so the model misses some autocorrelation. What follows takes the "
             "model as true: try another order first."
         )
