@@ -1,23 +1,11 @@
 """Detects totals left in a table, which would pass for one more category."""
 
-import re
-from typing import Any
-
 import numpy as np
 
 from jaxinfluence.engine.arrays import Floats
-from jaxinfluence.engine.inputs import show
+from jaxinfluence.engine.inputs import names_a_total, show
 from jaxinfluence.errors import InputError
 from jaxinfluence.tables.table import Table
-
-_TOTAL = re.compile(
-    r"\W*(all|overall|margins?|((grand|row|col|column)[ _]?)?(total|sum)s?)\W*", re.I
-)
-
-
-def _is_named_total(label: Any) -> bool:
-    parts = label if isinstance(label, tuple) else (label,)
-    return any(isinstance(part, str) and _TOTAL.fullmatch(part) for part in parts)
 
 
 def _is_sum(slices: Floats, level: int) -> bool:
@@ -43,7 +31,7 @@ def refuse_totals(table: Table) -> None:
         named += [
             f"{labels.name} {show(label)}"
             for level, label in enumerate(labels)
-            if _is_named_total(label) and _could_be_sum(slices, level)
+            if names_a_total(label) and _could_be_sum(slices, level)
         ]
         edges = (0, -1) if len(labels) > 2 else ()
         summed += [f"{labels.name} {show(labels[at])}" for at in edges if _is_sum(slices, at)]

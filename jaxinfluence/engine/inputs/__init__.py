@@ -35,7 +35,7 @@ from jaxinfluence.engine.inputs.matching import (
     upright,
 )
 from jaxinfluence.engine.inputs.omega import Domain, omega_labels, omega_layout
-from jaxinfluence.engine.inputs.totals import warn_of_totals
+from jaxinfluence.engine.inputs.totals import names_a_total, warn_of_totals
 
 __all__ = [
     "TERMS",
@@ -60,6 +60,7 @@ __all__ = [
     "in_memory",
     "is_one_label",
     "levels_in_order",
+    "names_a_total",
     "omega_labels",
     "omega_layout",
     "one_of",

@@ -14,10 +14,23 @@ from jaxinfluence.engine.inputs.foreign import Unread
 from jaxinfluence.engine.inputs.labels import show
 from jaxinfluence.errors import listing, warn
 
-_TOTAL = re.compile(r"\W*(all|overall|margins?|(\w+[ _])?(grand)?(total|sum)s?(\W.*)?)\W*", re.I)
+_TOTAL = r"\W*(all|overall|margins?|{before}(total|sum)s?{after})\W*"
+_TOTAL_ALONE = re.compile(_TOTAL.format(before="((grand|row|col|column)[ _]?)?", after=""), re.I)
+_TOTAL_IN_PHRASE = re.compile(_TOTAL.format(before=r"(\w+[ _])?(grand)?", after=r"(\W.*)?"), re.I)
 _SAMPLE = 2_000
 _ROUNDED, _STALE = 1e-3, 0.1  # how far off an unnamed total may be, and a named one
 _COINCIDENCE = 1e-5
+
+
+def names_a_total(label: Any, *, in_phrase: bool = False) -> bool:
+    """Whether a label, or any part of a tuple, is a word such as "Total" or "All".
+
+    `in_phrase` admits "UK total" and "Total (2020)" too. That is enough for a warning but not for
+    a refusal, since "Total loss" may be a real category.
+    """
+    pattern = _TOTAL_IN_PHRASE if in_phrase else _TOTAL_ALONE
+    parts = label if isinstance(label, tuple) else (label,)
+    return any(isinstance(part, str) and pattern.fullmatch(part) for part in parts)
 
 
 def _suspects(columns: list[Any]) -> set[int]:
@@ -65,7 +78,7 @@ def _is_named_total(data: Dataset, labels: pd.Index, row: int) -> bool:
                 names.append(column.column[row if column.rows is None else int(column.rows[row])])
         elif isinstance(column, list) or getattr(column, "shape", None) == labels.shape:
             names += list(getattr(column, "iloc", column)[row : row + 1])
-    return any(isinstance(name, str) and _TOTAL.fullmatch(name) for name in names)
+    return names_a_total(tuple(names), in_phrase=True)
 
 
 def _summed(data: Dataset, columns: dict[str, Any], labels: pd.Index, row: int) -> list[str]:
