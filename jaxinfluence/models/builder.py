@@ -18,6 +18,7 @@ from jaxinfluence.engine.fitting import (
     ResponseModel,
     Solution,
     by_row,
+    require_response_column,
     solution_of,
 )
 from jaxinfluence.engine.inputs import Layout, Template, refuse_cases
@@ -28,7 +29,7 @@ from jaxinfluence.engine.tracing import (
     trace,
     warn_of_single_precision,
 )
-from jaxinfluence.errors import InputError, listing
+from jaxinfluence.errors import InputError
 from jaxinfluence.schemes import Scheme
 from jaxinfluence.typing import ArrayLike, Simulator
 
@@ -122,13 +123,8 @@ def build(
         raise InputError(
             f"This {model.description} is ready made: build takes your own likelihood."
         )
-    read = [key for key in model.reads(solution.likelihood) if key in data.numbers]
-    named_only = response is None and all(f is None for f in (mean, sd, simulate))
-    if not named_only and (response not in read or data.numbers[str(response)].shape != (n,)):
-        raise InputError(
-            f"response must name a column with one number for each of {n:,} cases, among those "
-            f"that the likelihood reads as `data` ({listing(read) or 'none'}), not {response!r}."
-        )
+    if any(given is not None for given in (response, mean, sd, simulate)):
+        require_response_column(solution, response, n)
     if isinstance(schemes, Scheme) or not all(isinstance(scheme, Scheme) for scheme in schemes):
         raise InputError(f"schemes must be a list of schemes, not {schemes!r}.")
     model.description, model.extra_schemes = str(name), tuple(schemes)

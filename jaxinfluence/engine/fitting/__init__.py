@@ -22,7 +22,11 @@ from jaxinfluence.engine.fitting.method import (
 )
 from jaxinfluence.engine.fitting.model import Covariance, Latent, Model, ResponseModel, TimeSeries
 from jaxinfluence.engine.fitting.problem import Deleting, Problem
-from jaxinfluence.engine.fitting.response import check_response, distribution_of
+from jaxinfluence.engine.fitting.response import (
+    check_response,
+    distribution_of,
+    require_response_column,
+)
 from jaxinfluence.engine.fitting.result import Fit, solution_of
 from jaxinfluence.engine.fitting.sandwich import (
     choose_covariance,
@@ -90,6 +94,7 @@ __all__ = [
     "refuse_missing",
     "refuse_missing_codes",
     "require_likelihood_in_range",
+    "require_response_column",
     "robust_se",
     "solution_of",
     "solve",

@@ -16,20 +16,28 @@ from jaxinfluence.engine.response import Declared, Distribution, declared
 from jaxinfluence.errors import InputError, listing
 
 
+def require_response_column(problem: Problem, response: Any, rows: int) -> None:
+    """The response must be a column that the likelihood reads, with one number a row."""
+    numbers = problem.model.data.numbers
+    read = [name for name in problem.model.reads(problem.likelihood) if name in numbers]
+    if not isinstance(response, str) or response not in read or numbers[response].shape != (rows,):
+        plain = response is None or isinstance(response, str)
+        given = repr(response) if plain else f"a {type(response).__name__}"
+        raise InputError(
+            f"The response must be the name of a column with one number for each of {rows:,} "
+            f"cases, among those that the likelihood reads from its data "
+            f"({listing(read) or 'none'}), not {given}."
+        )
+
+
 def check_response(problem: Problem, response: Any, support: Any) -> Declared:
     """The support as declared. Nothing is integrated yet."""
     if response is None:
         if support is not None:
             raise InputError("support is the range of the response: name that column in response=.")
         return None
+    require_response_column(problem, response, len(problem.labels))
     numbers, likelihood = problem.model.data.numbers, problem.likelihood
-    read = [name for name in likelihood.terms.program.code.reads if name in numbers]
-    if not isinstance(response, str) or response not in read or numbers[response].ndim != 1:
-        given = repr(response) if isinstance(response, str) else f"a {type(response).__name__}"
-        raise InputError(
-            "The response must be the name of a column with one number a case, among those that "
-            f"logpdf reads ({listing(read) or 'none'}), not {given}."
-        )
     if support is None:
         return None
     with likelihood.store.placement.together():

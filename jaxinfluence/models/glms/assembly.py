@@ -16,7 +16,7 @@ from jaxinfluence.engine.fitting import (
     solution_of,
     solve,
 )
-from jaxinfluence.engine.inputs import Layout, check_weights, refuse_cases, warn_of_totals
+from jaxinfluence.engine.inputs import Layout, check_weights, warn_of_totals
 from jaxinfluence.engine.likelihood import WEIGHT, sum_of_cases, unit_weights
 from jaxinfluence.engine.optimise import Bounds, Levels
 from jaxinfluence.engine.tracing import specs_of, trace
@@ -104,19 +104,14 @@ def _sparing_weightless(design: Design, family: Family) -> Design:
 def _response(design: Design, family: Family, weights: Floats) -> dict[str, Floats]:
     extras, labels, y = design.frame.extras, design.frame.labels, design.response
     name, columns = design.response_expression.text, {RESPONSE: y}
+    family.require_possible(y, extras.get("trials"), extras.get("offset"), labels, name)
     if "offset" in extras:
-        refuse_cases(~np.isfinite(extras["offset"]), labels, "The offset is infinite")
         columns[OFFSET] = extras["offset"]
     trials: Any = extras.get("trials", 1.0)
     if "trials" in extras:
-        if family.name != "binomial":
-            raise InputError(f"trials are for the binomial family, not the {family.name}.")
-        refuse_cases(~(trials >= 0) | np.isinf(trials), labels, "trials are negative or infinite")
         if not np.allclose(trials, np.rint(trials), rtol=0):
             warn("trials are not whole numbers, so `loglik` is only a quasi-likelihood.")
         columns[TRIALS] = trials
-    problem = f"A {family.name} response must be {family.requirement}, but {name} is not"
-    refuse_cases(~family.possible(y, trials), labels, problem)
     if not np.any(y * weights) and family.name != "gaussian":
         raise ConvergenceError(
             f"{name} is zero throughout, so the likelihood has no finite maximum "

@@ -5,8 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from jaxinfluence.engine.arrays import Bools, Floats
+from jaxinfluence.engine.inputs import refuse_cases
+from jaxinfluence.errors import InputError
 from jaxinfluence.models.glms.links import LinkRule
 
 
@@ -72,6 +75,20 @@ class Family:
 
     def possible(self, y: Floats, trials: Any) -> Bools:
         return y > 0
+
+    def require_possible(
+        self, y: Floats, trials: Floats | None, offset: Floats | None, labels: pd.Index, name: str
+    ) -> None:
+        """Refuse a response, trials or an offset that no model of this family can have."""
+        if offset is not None:
+            refuse_cases(~np.isfinite(offset), labels, "The offset is infinite")
+        if trials is not None:
+            if self.name != "binomial":
+                raise InputError(f"trials are for the binomial family, not the {self.name}.")
+            bad = ~(trials >= 0) | np.isinf(trials)
+            refuse_cases(bad, labels, "trials are negative or infinite")
+        problem = f"A {self.name} response must be {self.requirement}, but {name} is not"
+        refuse_cases(~self.possible(y, 1.0 if trials is None else trials), labels, problem)
 
     def initial(self, y: Floats, trials: Any) -> Floats:
         """Means near the data, and possible."""

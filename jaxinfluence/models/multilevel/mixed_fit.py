@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxinfluence.engine.fitting import Fit
-from jaxinfluence.engine.inputs import one_of, refuse_cases
+from jaxinfluence.engine.inputs import one_of
 from jaxinfluence.engine.latent import fit_latent
 from jaxinfluence.errors import ConvergenceError, InputError, warn
 from jaxinfluence.models import builder, designs
@@ -33,16 +33,7 @@ def _link(link: Any, family: Family) -> LinkRule:
 
 def _check_response(read: designs.ModelFrame, family: Family) -> None:
     y, trials = read.response(read.data), read.data.get(TRIALS, 1.0)
-    if OFFSET in read.data:
-        refuse_cases(np.isinf(read.data[OFFSET]), read.labels, "The offset is infinite")
-    if TRIALS in read.data:
-        if family.name != "binomial":
-            raise InputError(f"trials are for the binomial family, not the {family.name}.")
-        refuse_cases(
-            (trials < 0) | np.isinf(trials), read.labels, "trials are negative or infinite"
-        )
-    problem = f"A {family.name} response must be {family.requirement}, but it is not"
-    refuse_cases(~family.possible(y, trials), read.labels, problem)
+    family.require_possible(y, read.data.get(TRIALS), read.data.get(OFFSET), read.labels, "it")
     if not family.counts:
         return
     if np.any(y % 1) or np.any(trials % 1):
