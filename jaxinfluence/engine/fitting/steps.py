@@ -1,7 +1,7 @@
 """The steps that every fitting call takes with the user's arguments."""
 
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from jaxinfluence.engine.inputs import (
     Rows,
     as_floats,
     as_labels,
+    captured,
     check_weights,
     refuse_cases,
     why_not_numbers,
@@ -48,13 +49,31 @@ def parameters(theta0: Any, bounds: Any, method: Any) -> tuple[Layout, Bounds, F
     return layout, box, box.admit(layout.values, layout.names)
 
 
-def check_program(program: Program, role: str) -> None:
+def trace_likelihood(
+    function: Callable[..., Any],
+    role: str,
+    size: int,
+    dataset: Dataset,
+    own: Mapping[str, jax.ShapeDtypeStruct],
+    *,
+    per_row: bool,
+    stream: bool = False,
+) -> tuple[Dataset, Program]:
+    """Trace and check the user's function of `size` parameters, and take a copy of their data.
+
+    `own` are its inputs besides the data's columns, such as ω. With `stream`, large memory maps
+    are not copied.
+    """
+    dataset, program = _trace_on(
+        dataset, lambda typed: trace(function, size, {**own, **typed.specs(per_row)})
+    )
     if not program.code.uses_x:
         raise InputError(f"{role} ignores theta, so there is nothing to fit.")
     warn_of_single_precision(program, role)
+    return captured(dataset, program.code.reads, stream=stream), program
 
 
-def trace_on(dataset: Dataset, attempt: Callable[[Dataset], Program]) -> tuple[Dataset, Program]:
+def _trace_on(dataset: Dataset, attempt: Callable[[Dataset], Program]) -> tuple[Dataset, Program]:
     """Trace with every column as floats, which cannot overflow or round, except those that
     the function uses as indices or masks. Those become the dataset's `whole_numbers`."""
     exact = [key for key, array in dataset.numbers.items() if array.dtype.kind != "f"]
@@ -117,15 +136,31 @@ def count_cases(dataset: Dataset) -> int:
     return n
 
 
-def case_labels(labels: Any, dataset: Dataset, n: int, default: pd.Index) -> pd.Index:
+def _case_labels(labels: Any, dataset: Dataset, default: pd.Index) -> pd.Index:
     if labels is None:
         return default if dataset.index is None else dataset.index
     if isinstance(labels, str):
         return as_labels(dataset.per_case(labels, "labels", default))
     index = as_labels(labels)
-    if len(index) != n:
+    if len(index) != (n := len(default)):
         raise InputError(f"labels has {len(index):,} entries, but there are {n:,} cases.")
     return index
+
+
+def label_cases(
+    dataset: Dataset, labels: Any, default: pd.Index, read: Collection[str]
+) -> tuple[Dataset, pd.Index]:
+    """The indexed data and the cases' labels. A case that lacks a value in `read` is refused."""
+    index = _case_labels(labels, dataset, default)
+    dataset = indexed(dataset, labels, index)
+    for name in read:
+        refuse_cases(
+            dataset.rows_with_missing(name),
+            index,
+            f"Column {name!r} has missing values (NaN)",
+            "Drop those cases, or fill the gaps and mask them with another column.",
+        )
+    return dataset, index
 
 
 def case_weights_of(
@@ -137,16 +172,6 @@ def case_weights_of(
     values = as_floats(column, "weights")
     check_weights(values, labels, may_all_be_zero=placement.shared)
     return snapshot(values)
-
-
-def refuse_missing(dataset: Dataset, read: Collection[str], labels: pd.Index) -> None:
-    for name in read:
-        refuse_cases(
-            dataset.rows_with_missing(name),
-            labels,
-            f"Column {name!r} has missing values (NaN)",
-            "Drop those cases, or fill the gaps and mask them with another column.",
-        )
 
 
 def traced_prior(log_prior: ScalarFunction | None, layout: Layout) -> Program | None:

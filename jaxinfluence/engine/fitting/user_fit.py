@@ -17,20 +17,17 @@ from jaxinfluence.engine.fitting.problem import Problem
 from jaxinfluence.engine.fitting.response import check_response, with_response
 from jaxinfluence.engine.fitting.result import Fit
 from jaxinfluence.engine.fitting.steps import (
-    case_labels,
     case_weights_of,
-    check_program,
     count_cases,
     indexed,
+    label_cases,
     parameters,
-    refuse_missing,
-    trace_on,
+    trace_likelihood,
     traced_prior,
 )
 from jaxinfluence.engine.inputs import (
     Layout,
     Template,
-    captured,
     omega_labels,
     omega_layout,
     read_data,
@@ -46,7 +43,7 @@ from jaxinfluence.engine.likelihood import (
     locate,
     sum_of_cases,
 )
-from jaxinfluence.engine.tracing import UserFunction, require_scalar, trace
+from jaxinfluence.engine.tracing import UserFunction, require_scalar
 from jaxinfluence.errors import InputError
 from jaxinfluence.typing import (
     BoundsByName,
@@ -153,16 +150,14 @@ def fit(
         _call_loglik, UserFunction(loglik, "loglik"), layout, omega, template
     )
     own = {OMEGA: jax.ShapeDtypeStruct((omega.size,), np.float64)}
-    dataset, program = trace_on(
-        dataset, lambda typed: trace(function, layout.size, own | typed.specs())
+    dataset, program = trace_likelihood(
+        function, "loglik", layout.size, dataset, own, per_row=False
     )
     if OMEGA not in program.code.reads:
         raise InputError(
             "loglik ignores omega, so nothing could be influential. Write the perturbation into "
             "it, as in jnp.sum(omega * log_densities), or use ji.fit_cases."
         )
-    check_program(program, "loglik")
-    dataset = captured(dataset, program.code.reads)
     columns = {**dataset.numbers, OMEGA: snapshot(omega.values)}
     store = Store({name: columns[name] for name in program.code.reads})
     index = omega_labels(labels, omega0, omega, dataset.index)
@@ -245,17 +240,13 @@ def fit_cases(
         function = functools.partial(
             _call_logpdf, UserFunction(logpdf, "logpdf"), layout, dataset.template
         )
-        dataset, program = trace_on(
-            dataset, lambda typed: trace(function, layout.size, typed.specs(True))
+        dataset, program = trace_likelihood(
+            function, "logpdf", layout.size, dataset, {}, per_row=True, stream=True
         )
-        check_program(program, "logpdf")
-        dataset = captured(dataset, program.code.reads, stream=True)
     first = placement.first_row(n)
     with placement.together():
         default = pd.RangeIndex(first, first + n) if rows is None else pd.Index(rows)
-        index = case_labels(labels, dataset, n, default)
-        dataset = indexed(dataset, labels, index)
-        refuse_missing(dataset, program.code.reads, index)
+        dataset, index = label_cases(dataset, labels, default, program.code.reads)
         columns = {name: dataset.numbers[name] for name in program.code.reads}
         columns[WEIGHT] = case_weights_of(weights, dataset, index, placement)
         warn_of_totals(dataset, program.code.reads, index, columns[WEIGHT])

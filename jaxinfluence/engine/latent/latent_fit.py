@@ -19,20 +19,17 @@ from jaxinfluence.engine.fitting import (
     Model,
     Problem,
     Solution,
-    case_labels,
     case_weights_of,
-    check_program,
     codes_of,
     constrained,
     count_cases,
     fixed_values,
-    indexed,
+    label_cases,
     parameters,
-    refuse_missing,
     refuse_missing_codes,
     require_likelihood_in_range,
     solve,
-    trace_on,
+    trace_likelihood,
     traced_prior,
 )
 from jaxinfluence.engine.inputs import (
@@ -40,7 +37,6 @@ from jaxinfluence.engine.inputs import (
     GroupedRows,
     Layout,
     Template,
-    captured,
     read_data,
     warn_of_totals,
     whole_number,
@@ -77,7 +73,7 @@ from jaxinfluence.engine.likelihood import (
     block_elements,
 )
 from jaxinfluence.engine.optimise import Cone
-from jaxinfluence.engine.tracing import Program, UserFunction, require_scalar, trace
+from jaxinfluence.engine.tracing import Program, UserFunction, require_scalar
 from jaxinfluence.errors import ConvergenceError, InputError
 from jaxinfluence.typing import (
     BoundsByName,
@@ -298,20 +294,14 @@ def fit_latent(
         _call_logpdf, UserFunction(logpdf, "logpdf(theta, u, case)"), layout, cone, dataset.template
     )
     own = {LATENT: jax.ShapeDtypeStruct((dims,), np.float64)}
-    dataset, row = trace_on(
-        dataset, lambda typed: trace(function, layout.size, own | typed.specs(True))
-    )
-    check_program(row, "logpdf")
+    dataset, row = trace_likelihood(function, "logpdf", layout.size, dataset, own, per_row=True)
     if LATENT not in row.code.reads:
         raise InputError(
             'logpdf ignores u. Add the group\'s effect, as in theta["sd"] * u[0], or use '
             "ji.fit_cases."
         )
     read = [name for name in row.code.reads if name != LATENT]
-    dataset = captured(dataset, read)
-    index = case_labels(labels, dataset, n, pd.RangeIndex(n))
-    dataset = indexed(dataset, labels, index)
-    refuse_missing(dataset, read, index)
+    dataset, index = label_cases(dataset, labels, pd.RangeIndex(n), read)
     rows = _grouped(dataset, groups, index)
     of_group = case_weights_of(weights, replace(dataset, rows=rows), rows.groups, Placement())
     of_row = snapshot(of_group[rows.codes] > 0, np.float64)
