@@ -34,7 +34,7 @@ from jaxinfluence.typing import Array, ArrayLike, Data, PerCase
 
 
 @dataclass(frozen=True)
-class _Factor:
+class _TracedFactor:
     """A moving factor, and the key in the data of each variable that it reads."""
 
     function: Traceable
@@ -61,7 +61,7 @@ class _Matrix:
     """Each column is the product of a stored column, if any, and some moving factors' entries."""
 
     key: str
-    factors: dict[str, _Factor]
+    factors: dict[str, _TracedFactor]
     columns: list[tuple[int | None, dict[str, int]]]
 
     def __call__(self, data: Mapping[str, Any], shape: tuple[int, ...]) -> Any:
@@ -101,7 +101,7 @@ class ModelFrame:
     data: Columns = field(repr=False)
     response_name: str
     _matrix: _Matrix = field(repr=False)
-    _response: _Factor | None = field(repr=False)
+    _response: _TracedFactor | None = field(repr=False)
     _terms: dict[str, list[str]] = field(repr=False)
     _parts: dict[str, "ModelFrame"] = field(repr=False, default_factory=dict)
 
@@ -232,11 +232,11 @@ def model_frames(
     movable = frame.variables.keys() & numbers.keys() - immovable.keys()
     stored: dict[str, Floats] = {}
 
-    def reading(function: Traceable) -> _Factor:
+    def reading(function: Traceable) -> _TracedFactor:
         names = [name for name in function.expression.variables if name in numbers]
         keys = {name: name if name in movable else f"<unmoved {name}>" for name in names}
         stored.update({key: numbers[name] for name, key in keys.items() if key != name})
-        return _Factor(function, keys)
+        return _TracedFactor(function, keys)
 
     def matrix_of(one: Design, key: str, start: int) -> _Matrix:
         factors, moving, static = motion(one, movable)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxinfluence.engine.arrays import Floats
 from jaxinfluence.errors import warn
-from jaxinfluence.tables.table import Table
+from jaxinfluence.tables.table import ContingencyTable
 
 _SAVED_INDEX = re.compile(r"Unnamed: \d+(_level_\d+)?|index|level_\d|__index_level_\d__|\.\.\.1|")
 _IDENTIFIER = re.compile(r"(.*[ _.])?(id|code|zip|fips|postcode)", re.I)
@@ -44,7 +44,7 @@ def _by_values(values: Floats) -> str | None:
     return "codes" if in_runs else None
 
 
-def warn_of_label_columns(table: Table) -> None:
+def warn_of_label_columns(table: ContingencyTable) -> None:
     """A frame whose rows have labels already needs more evidence than one whose rows have none."""
     if table.counts.ndim != 2:
         return

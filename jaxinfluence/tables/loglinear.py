@@ -15,7 +15,7 @@ from jaxinfluence.engine.fitting import DENSE_LIMIT
 from jaxinfluence.engine.inputs import show, show_all
 from jaxinfluence.errors import InputError, warn
 from jaxinfluence.tables.reading import as_table
-from jaxinfluence.tables.table import Table
+from jaxinfluence.tables.table import ContingencyTable
 
 Margin = tuple[int, ...]
 
@@ -47,7 +47,7 @@ class LogLinear:
     Under uniform association, the last parameter times each cell's entry of `scores` is added.
     """
 
-    table: Table
+    table: ContingencyTable
     margins: tuple[Margin, ...]
     scores: Floats | None = None
 
@@ -128,11 +128,11 @@ class LogLinear:
         return expected.ravel()
 
 
-def _each_axis(table: Table) -> tuple[Margin, ...]:
+def _each_axis(table: ContingencyTable) -> tuple[Margin, ...]:
     return tuple((axis,) for axis in range(len(table.axes)))
 
 
-def _axis(table: Table, name: Any) -> int:
+def _axis(table: ContingencyTable, name: Any) -> int:
     if isinstance(name, str | int | np.integer) and not isinstance(name, bool):
         if name in table.names:
             return table.names.index(name)
@@ -146,7 +146,7 @@ def _axis(table: Table, name: Any) -> int:
     )
 
 
-def _margin(table: Table, names: Any) -> Margin:
+def _margin(table: ContingencyTable, names: Any) -> Margin:
     one = isinstance(names, str) or not np.iterable(names)
     axes = [_axis(table, name) for name in ([names] if one else names)]
     if not axes or len(set(axes)) < len(axes):
@@ -178,7 +178,7 @@ def _is_alphabetical(axis: pd.Index) -> bool:
     return words and list(axis) == sorted(axis)
 
 
-def _uniform_association(table: Table) -> LogLinear:
+def _uniform_association(table: ContingencyTable) -> LogLinear:
     shape = table.counts.shape
     if len(shape) != 2 or shape == (2, 2):
         raise InputError(

@@ -10,7 +10,7 @@ from jaxinfluence.engine.arrays import Floats, Ints
 from jaxinfluence.tables.goodness import deviance, pearson
 from jaxinfluence.tables.loglinear import LogLinear, model_of
 from jaxinfluence.tables.poisson import expected_counts, fit_poisson
-from jaxinfluence.tables.table import Table
+from jaxinfluence.tables.table import ContingencyTable
 from jaxinfluence.typing import Cells, Counts, Margins
 
 
@@ -33,7 +33,7 @@ class QuasiIndependence:
     p_value: float
     g2_p_value: float
     model: str
-    _table: Table
+    _table: ContingencyTable
     _expected: Floats
     _omitted: Ints
 

@@ -1,4 +1,4 @@
-"""Turns what users call a table into a checked `Table`."""
+"""Turns what users call a table into a checked `ContingencyTable`."""
 
 import math
 from collections.abc import Mapping
@@ -11,13 +11,13 @@ from jaxinfluence.engine.arrays import read_only
 from jaxinfluence.engine.inputs import as_columns, as_floats, as_labels, as_numbers, show_all
 from jaxinfluence.errors import InputError, warn
 from jaxinfluence.tables.label_columns import warn_of_label_columns
-from jaxinfluence.tables.table import Table
+from jaxinfluence.tables.table import ContingencyTable
 from jaxinfluence.tables.totals import refuse_totals
 
 MAX_CELLS = 10**7
 
 
-def _table(counts: Any, axes: list[pd.Index]) -> Table:
+def _table(counts: Any, axes: list[pd.Index]) -> ContingencyTable:
     """Name the axes, and flatten a MultiIndex into tuples."""
     if counts.ndim < 2 or min(counts.shape) < 2:
         raise InputError(
@@ -29,7 +29,7 @@ def _table(counts: Any, axes: list[pd.Index]) -> Table:
     names = own if len(set(own)) == len(own) else defaults
     flat = [as_labels(axis).to_flat_index() for axis in axes]
     named = tuple(axis.set_names([name]) for axis, name in zip(flat, names, strict=True))
-    return Table(read_only(np.ascontiguousarray(counts)), named)
+    return ContingencyTable(read_only(np.ascontiguousarray(counts)), named)
 
 
 def _refuse_repeats(labels: pd.Index, what: str) -> None:
@@ -52,7 +52,7 @@ def _cure_for_labels(frame: pd.DataFrame, column: int) -> str:
     return ""
 
 
-def _from_frame(frame: pd.DataFrame) -> Table:
+def _from_frame(frame: pd.DataFrame) -> ContingencyTable:
     _refuse_repeats(frame.index, "Row")
     _refuse_repeats(frame.columns, "Column")
     as_columns(frame)  # refuses a file that was not split
@@ -73,7 +73,7 @@ def _holds_labels(column: Any) -> bool:
     return bool(pd.to_numeric(text, errors="coerce").notna().mean() < 0.5)
 
 
-def _from_columns(columns: Mapping[Any, Any], index: pd.Index | None) -> Table:
+def _from_columns(columns: Mapping[Any, Any], index: pd.Index | None) -> ContingencyTable:
     try:
         frame = pd.DataFrame(columns, index)
     except ValueError:
@@ -83,7 +83,7 @@ def _from_columns(columns: Mapping[Any, Any], index: pd.Index | None) -> Table:
     return _from_frame(frame)
 
 
-def _from_series(series: pd.Series) -> Table:
+def _from_series(series: pd.Series) -> ContingencyTable:
     index = series.index
     _refuse_repeats(index, "Cell")
     values = as_floats(series, "The table")
@@ -108,7 +108,7 @@ def _is_grid(codes: list[Any], shape: tuple[int, ...]) -> bool:
     return np.array_equal(np.ravel_multi_index(codes, shape), np.arange(math.prod(shape)))
 
 
-def _convert(table: Any) -> Table:
+def _convert(table: Any) -> ContingencyTable:
     if isinstance(table, pd.DataFrame):
         return _from_frame(table)
     if isinstance(table, pd.Series):
@@ -119,7 +119,7 @@ def _convert(table: Any) -> Table:
     return _table(counts, [pd.RangeIndex(size) for size in counts.shape])
 
 
-def _refuse_bad_counts(table: Table) -> None:
+def _refuse_bad_counts(table: ContingencyTable) -> None:
     for bad, problem in (
         (np.isnan(table.flat), "missing at {}. Fill them with 0 if nothing was counted there"),
         (np.isinf(table.flat), "infinite at {}"),
@@ -147,7 +147,7 @@ def _warn_of_proportions(counts: Any) -> None:
         )
 
 
-def as_table(table: Any) -> Table:
+def as_table(table: Any) -> ContingencyTable:
     """A float64 copy of the user's table, or an error that names what is wrong with it."""
     converted = _convert(table)
     _refuse_bad_counts(converted)

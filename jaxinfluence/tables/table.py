@@ -17,7 +17,7 @@ def _is_collection(value: Any) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class ContingencyTable:
     """Counts, and for each axis a named index of unique labels. Flat order is NumPy's."""
 
     counts: Floats

@@ -5,7 +5,7 @@ import numpy as np
 from jaxinfluence.engine.arrays import Floats
 from jaxinfluence.engine.inputs import names_a_total, show
 from jaxinfluence.errors import InputError
-from jaxinfluence.tables.table import Table
+from jaxinfluence.tables.table import ContingencyTable
 
 
 def _is_sum(slices: Floats, level: int) -> bool:
@@ -20,7 +20,7 @@ def _could_be_sum(slices: Floats, level: int) -> bool:
     return bool(np.all(own >= others.max(axis=0)) and own.sum() >= 0.9 * others.sum())
 
 
-def refuse_totals(table: Table) -> None:
+def refuse_totals(table: ContingencyTable) -> None:
     """A total needs two signs: its name and its size, or exact sums at the edges of two axes.
 
     One sign proves nothing: a category may be called "All", and a row may equal the others' sum.

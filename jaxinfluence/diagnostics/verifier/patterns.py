@@ -29,7 +29,7 @@ class Cause(NamedTuple):
     kind: str
 
 
-class Factor(NamedTuple):
+class Multiplier(NamedTuple):
     """A quantity that a formula may be off by, with its value at each point."""
 
     text: str
@@ -52,7 +52,7 @@ class Patterns:
 
     rows: Axis
     columns: Axis | None
-    factors: list[Factor]
+    factors: list[Multiplier]
     by_case: Callable[[], dict[str, Floats]]
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxinfluence import schemes
 from jaxinfluence.diagnostics.verifier.expected import Expectation, moved
-from jaxinfluence.diagnostics.verifier.patterns import Factor
+from jaxinfluence.diagnostics.verifier.patterns import Multiplier
 from jaxinfluence.diagnostics.verifier.search import Reading, Slip
 from jaxinfluence.engine.arrays import Floats
 from jaxinfluence.engine.fitting import Solution, inverse
@@ -129,10 +129,10 @@ class Truths:
         ours = self.perturbation.description
         return [Slip(f"it is for {name}, not {ours}", "scheme", name) for name in _SCHEMES]
 
-    def factors(self) -> list[Factor]:
+    def factors(self) -> list[Multiplier]:
         """What a formula is often off by: n, another divisor, or a power of a scalar parameter."""
         each, n = np.ones(len(self.points)), len(self.solution.labels)
-        found = [Factor("n", n * each, "n"), Factor("1/n", each / n, "1/n")]
+        found = [Multiplier("n", n * each, "n"), Multiplier("1/n", each / n, "1/n")]
         powers = {
             "{}": 1,
             "1/{}": -1,
@@ -146,14 +146,14 @@ class Truths:
                 ratio = f"({divisor})/n" if power > 0 else f"n/({divisor})"
                 ratio = {2.0: f"({ratio})**2", 0.5: f"sqrt({ratio})"}.get(abs(power), ratio)
                 text = f"{ratio}, as from the divisor n − p"
-                found.append(Factor(text, each * share**power, divisor))
+                found.append(Multiplier(text, each * share**power, divisor))
         thetas = np.array([self.theta(x) for x in self.points])
         for position in self._scalars:
             for form, power in powers.items():
                 if power % 1 == 0 or np.all(thetas[:, position] > 0):
                     text = form.format(self.solution.layout.names[position])
                     with np.errstate(all="ignore"):
-                        found.append(Factor(text, thetas[:, position] ** float(power), text))
+                        found.append(Multiplier(text, thetas[:, position] ** float(power), text))
         return found
 
     @functools.cached_property

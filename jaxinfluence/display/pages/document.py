@@ -9,7 +9,7 @@ _WIDTH = 96
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """Cells as text. `numeric` says which columns are set to the right."""
 
     header: tuple[str, ...]
@@ -20,7 +20,7 @@ class Table:
 @dataclass(frozen=True)
 class Section:
     heading: str
-    parts: list[str | Table | Chart]
+    parts: list[str | TextTable | Chart]
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def _paragraph(text: str) -> str:
     return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
-def _table(table: Table) -> str:
+def _table(table: TextTable) -> str:
     rows = [table.header, *table.rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
 
@@ -54,7 +54,7 @@ def as_text(document: Document) -> str:
     blocks = [document.title, _paragraph(document.summary)]
     for section in document.sections:
         parts = [
-            _table(part) if isinstance(part, Table) else _paragraph(part)
+            _table(part) if isinstance(part, TextTable) else _paragraph(part)
             for part in section.parts
             if not isinstance(part, Chart)
         ]

@@ -4,7 +4,7 @@ import pandas as pd
 
 from jaxinfluence.diagnostics import EFFECT_LEVEL, EFFECTS, MOST_EFFECTS
 from jaxinfluence.display.charts import short
-from jaxinfluence.display.pages.document import Section, Table
+from jaxinfluence.display.pages.document import Section, TextTable
 from jaxinfluence.display.pages.phrases import NAME, joined, number
 
 _CLOSE = 2.0  # in the likelihood ratio, within which a rival kind is named
@@ -52,7 +52,7 @@ def effect_sections(effects: pd.DataFrame | None) -> list[Section]:
         )
         for label, row in effects.iterrows()
     ]
-    table = Table(("point", "fits best", "size", "p", *EFFECTS), rows, (2, 3, 4, 5, 6))
+    table = TextTable(("point", "fits best", "size", "p", *EFFECTS), rows, (2, 3, 4, 5, 6))
     closing = (
         "The last three columns are the likelihood ratios. Each row is judged with the effects "
         f"above it subtracted, and the search stops at {MOST_EFFECTS}. The rest of this report "

@@ -7,7 +7,7 @@ import warnings
 from html import escape
 
 from jaxinfluence.display.charts import Chart
-from jaxinfluence.display.pages.document import Document, Table
+from jaxinfluence.display.pages.document import Document, TextTable
 
 # Every rule is under one class, so that none reaches the rest of a notebook. Text takes the
 # host's colour, which suits a dark theme too.
@@ -48,7 +48,7 @@ def _image(chart: Chart) -> str:
     return f'<img alt="{escape(chart.title)}" src="data:image/svg+xml;base64,{source}">'
 
 
-def _table(table: Table) -> str:
+def _table(table: TextTable) -> str:
     def row(cells: tuple[str, ...], tag: str) -> str:
         kinds = (' class="ji-number"' if i in table.numeric else "" for i in range(len(cells)))
         pairs = zip(kinds, cells, strict=True)
@@ -58,10 +58,10 @@ def _table(table: Table) -> str:
     return f'<div class="ji-scroll"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
 
 
-def _part(part: str | Table | Chart) -> str:
+def _part(part: str | TextTable | Chart) -> str:
     if isinstance(part, Chart):
         return _image(part)
-    return _table(part) if isinstance(part, Table) else f"<p>{escape(part)}</p>"
+    return _table(part) if isinstance(part, TextTable) else f"<p>{escape(part)}</p>"
 
 
 def as_fragment(document: Document) -> str:

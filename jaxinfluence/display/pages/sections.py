@@ -16,7 +16,7 @@ from jaxinfluence.diagnostics.verdict import (
 )
 from jaxinfluence.display.charts import Chart, IndexChart, about, short
 from jaxinfluence.display.pages import pictures
-from jaxinfluence.display.pages.document import Document, Section, Table
+from jaxinfluence.display.pages.document import Document, Section, TextTable
 from jaxinfluence.display.pages.effects import effect_sections
 from jaxinfluence.display.pages.phrases import NAME, Phrases, count, joined, number
 from jaxinfluence.display.pages.summary import summary
@@ -89,7 +89,7 @@ class Writer:
         charts = [
             c for t in refitted[-1:] if t not in told for c in pictures.intervals(self.words, t)
         ]
-        return Section("What the fit rests on", [lead, Table(header, rows, (0, 2, 3)), *charts])
+        return Section("What the fit rests on", [lead, TextTable(header, rows, (0, 2, 3)), *charts])
 
     def _outcome(self, trial: Trial) -> tuple[str, str, str]:
         failure = "no maximum" if trial.vital else "refit failed"
@@ -112,7 +112,7 @@ class Writer:
             text += "" if len(unmasked.outliers) else " No outlier was found."
         return [Section("Forward search", [text, chart_of(unmasked, None)])]
 
-    def _moves(self, trial: Trial) -> list[str | Table]:
+    def _moves(self, trial: Trial) -> list[str | TextTable]:
         reversals = trial.reversals
         shown = np.union1d(largest(trial.moves, _MOVES), np.array(list(reversals), int)[:_MOVES])
         rows: list[tuple[str, ...]] = [
@@ -125,7 +125,7 @@ class Writer:
             )
             for i in shown
         ]
-        table = Table(("parameter", "estimate", "refit", "move (se)", ""), rows, (1, 2, 3))
+        table = TextTable(("parameter", "estimate", "refit", "move (se)", ""), rows, (1, 2, 3))
         rest = len(self.names) - len(shown)
         return [table, f"Not shown: {count(rest, 'smaller move')}."] if rest else [table]
 
@@ -141,7 +141,7 @@ class Writer:
         closing = f"Log-likelihood {number(solution.maximum.value, '.8g')}."
         if rest := len(self.names) - len(shown):
             closing += f" Not shown: {count(rest, 'more parameter')}."
-        return Section("Estimates", [Table(("parameter", *columns), rows, (1, 2)), closing])
+        return Section("Estimates", [TextTable(("parameter", *columns), rows, (1, 2)), closing])
 
     def _checked(self, evidence: Evidence) -> Section:
         rows: list[tuple[str, ...]] = [
@@ -149,7 +149,7 @@ class Writer:
             for trial in dict.fromkeys(evidence.checked[:_CHECKED] + evidence.failed)
             if len(trial.cases) == 1
         ]
-        table = Table((self.noun, "displacement", "largest move (se)", "in"), rows, (1, 2))
+        table = TextTable((self.noun, "displacement", "largest move (se)", "in"), rows, (1, 2))
         return Section(f"Leading {self.noun}s, refitted one at a time", [table])
 
     def _chart(self, screen: Screen) -> Chart:
@@ -183,7 +183,7 @@ class Writer:
             "worst direction, l_max, displaces the fit by about C_max·a²/2. This is only a screen, "
             "since some entries always lead."
         )
-        table = Table(("scheme", "C_max", "leaders of l_max"), rows, (1,))
+        table = TextTable(("scheme", "C_max", "leaders of l_max"), rows, (1,))
         return Section("Local influence", [lead, table, *map(self._chart, self.screens)])
 
     def _method(self, evidence: Evidence) -> list[str]:

@@ -13,7 +13,7 @@ from jaxinfluence.engine.inputs import refuse_cases, show
 from jaxinfluence.engine.likelihood import WEIGHT, Likelihood
 from jaxinfluence.engine.response.density import Density
 from jaxinfluence.engine.response.support import Declared, Support, choose, landmarks_of
-from jaxinfluence.engine.response.table import Table
+from jaxinfluence.engine.response.table import TabulatedDensity
 from jaxinfluence.engine.response.totals import ROUGHEST
 from jaxinfluence.errors import InputError, listing
 
@@ -45,7 +45,7 @@ class Distribution:
     given: Declared
     columns: Mapping[str, Any]
     labels: pd.Index
-    _recent: list[Table] = field(default_factory=list)
+    _recent: list[TabulatedDensity] = field(default_factory=list)
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = self.likelihood, self.x, self.step, self.name, self.given
@@ -72,18 +72,18 @@ class Distribution:
             step = step / -2
         return self.x + step
 
-    def _tabulate(self, support: Support, density: Density) -> Table:
+    def _tabulate(self, support: Support, density: Density) -> TabulatedDensity:
         landmarks = landmarks_of(density.observed[self._cases])
         ranges = support.ranges(density, np.arange(len(self.labels)), landmarks, self.columns)
-        return Table.of(ranges, self._other)
+        return TabulatedDensity.of(ranges, self._other)
 
     @functools.cached_property
-    def at_estimate(self) -> tuple[Support, Table]:
+    def at_estimate(self) -> tuple[Support, TabulatedDensity]:
         """A support chosen on a few cases is tried on all. Any that fail it join the few."""
         density, cases = self._density(self.likelihood, self.x), self._cases
         places = np.linspace(0, len(cases) - 1, _PROBES).astype(int)
         probes = np.unique(cases[np.argsort(density.observed[cases])[places]])
-        tables: dict[Support, Table] = {}
+        tables: dict[Support, TabulatedDensity] = {}
         for _ in range(_ATTEMPTS):
             support = choose(density, self._other, cases, probes, self.given, self.columns)
             if support in tables:
@@ -97,7 +97,7 @@ class Distribution:
             probes = np.union1d(probes, failed[worst[:2]])
         return support, tables[support]
 
-    def fault(self, table: Table, present: Bools) -> str | None:
+    def fault(self, table: TabulatedDensity, present: Bools) -> str | None:
         """Why this is no density of the response, if it is not."""
         found, name = table.totals, repr(self.name)
         if not len(failed := np.flatnonzero(present & ~found.sound)):
@@ -128,12 +128,12 @@ class Distribution:
             "own functions."
         )
 
-    def _table(self, likelihood: Likelihood, x: Floats) -> Table:
+    def _table(self, likelihood: Likelihood, x: Floats) -> TabulatedDensity:
         (support, own), density = self.at_estimate, self._density(likelihood, x)
         if fault := self.fault(own, _present(self.likelihood)):
             raise InputError(fault)
 
-        def serves(table: Table) -> bool:
+        def serves(table: TabulatedDensity) -> bool:
             known = table.ranges.density
             same = (known.columns.get(name) is column for name, column in density.columns.items())
             return np.array_equal(known.x, x) and all(same)

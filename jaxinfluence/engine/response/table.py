@@ -16,7 +16,7 @@ _TRIAL = 8  # a thorough survey must mend one of a few cases, before it is spent
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class TabulatedDensity:
     """`pieces` are in order of case, and `reached` is the running sum of their shares."""
 
     ranges: Ranges
@@ -26,7 +26,7 @@ class Table:
     reached: Floats
 
     @classmethod
-    def of(cls, ranges: Ranges, other: Floats) -> "Table":
+    def of(cls, ranges: Ranges, other: Floats) -> "TabulatedDensity":
         integrals, pieces = tabulate(ranges)
         found = totals(ranges, integrals, other)
         # A total other than 1 may have missed a narrow mode, most likely the lowest total.

@@ -32,7 +32,7 @@ from jaxinfluence.models.formula.coding import (
     with_levels,
 )
 from jaxinfluence.models.formula.design import Design, Power, refuse_undefined, stand_in
-from jaxinfluence.models.formula.evaluation import Factor, evaluate, value_of
+from jaxinfluence.models.formula.evaluation import EvaluatedFactor, evaluate, value_of
 from jaxinfluence.models.formula.expression import Context, Expression
 from jaxinfluence.models.formula.frame import Frame, complete_rows, per_row, table_columns
 from jaxinfluence.models.formula.large_factor import as_two_levels, largest_factor, spelt_out
@@ -80,10 +80,10 @@ def _inner(expression: Expression) -> Expression:
     return (expression.boxcox() or (expression,))[0]
 
 
-def _on_kept_rows(expression: Expression, factor: Factor, frame: Frame) -> Factor:
+def _on_kept_rows(expression: Expression, factor: EvaluatedFactor, frame: Frame) -> EvaluatedFactor:
     """In memory that is not the user's."""
     if expression.is_column and factor.values.dtype.kind in "fiu":
-        return Factor(pd.Series(frame.data.numbers[expression.variables[0]], copy=False))
+        return EvaluatedFactor(pd.Series(frame.data.numbers[expression.variables[0]], copy=False))
     kept = factor.take(frame.data.rows.kept)
     return replace(kept, values=kept.values.copy()) if expression.is_column else kept
 
@@ -117,7 +117,7 @@ def _power(expression: Expression, values: Floats, frame: Frame, context: Contex
 
 
 def _response(
-    factor: Factor, name: str, frame: Frame, binary: bool
+    factor: EvaluatedFactor, name: str, frame: Frame, binary: bool
 ) -> tuple[Floats, tuple[Any, Any] | None]:
     values = factor.values
     if levels := two_levels(values, name, binary, frame.counted):
@@ -127,10 +127,10 @@ def _response(
 
 def _covariates(
     covariates: list[Expression],
-    values: Mapping[Expression, Factor],
+    values: Mapping[Expression, EvaluatedFactor],
     frame: Frame,
     context: Context,
-) -> tuple[dict[Expression, Factor], dict[str, Power]]:
+) -> tuple[dict[Expression, EvaluatedFactor], dict[str, Power]]:
     """The factors as they enter the matrix, where an estimated power is 1, and those powers."""
     factors, powers, counted = {}, {}, frame.counted
     for expression in covariates:
@@ -149,7 +149,7 @@ def _covariates(
 
 
 def _columns(
-    terms: list[Any], factors: dict[Expression, Factor], frame: Frame, max_columns: int
+    terms: list[Any], factors: dict[Expression, EvaluatedFactor], frame: Frame, max_columns: int
 ) -> tuple[Floats, list[str], list[Any]]:
     """The matrix, its columns' names, and the term of each. Booleans may become levels."""
     n, booleans = len(frame.labels), unnested_booleans(terms, factors)
@@ -171,7 +171,7 @@ def _columns(
 
 
 def _coded_columns(
-    terms: list[Any], factors: dict[Expression, Factor], frame: Frame, max_columns: int
+    terms: list[Any], factors: dict[Expression, EvaluatedFactor], frame: Frame, max_columns: int
 ) -> tuple[Floats, list[str], list[Any], dict[str, Any]]:
     """As `_columns`, less the dummies of one large factor; and what the design says of that."""
     large = largest_factor(terms, factors)

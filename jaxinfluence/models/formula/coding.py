@@ -12,12 +12,12 @@ from jaxinfluence.engine.arrays import Bools, Floats
 from jaxinfluence.engine.inputs import as_numbers
 from jaxinfluence.errors import InputError, listing, warn
 from jaxinfluence.models.formula.design import refuse_undefined
-from jaxinfluence.models.formula.evaluation import Factor
+from jaxinfluence.models.formula.evaluation import EvaluatedFactor
 from jaxinfluence.models.formula.expression import Expression
 from jaxinfluence.models.formula.parsing import expression_of, expressions_of, first_line
 from jaxinfluence.models.formula.variables import is_levels, is_text
 
-Factors = Mapping[Expression, Factor]
+Factors = Mapping[Expression, EvaluatedFactor]
 
 
 def _warn_of_twins(levels: pd.Index, name: str) -> None:
@@ -32,7 +32,9 @@ def _warn_of_twins(levels: pd.Index, name: str) -> None:
             return
 
 
-def with_levels(factor: Factor, name: str, labels: pd.Index, counted: Bools | None) -> Factor:
+def with_levels(
+    factor: EvaluatedFactor, name: str, labels: pd.Index, counted: Bools | None
+) -> EvaluatedFactor:
     """Text as categories, without the levels that no counted case has.
 
     A weightless case of such a level joins the first level, as in R's fitted values.
@@ -112,7 +114,7 @@ def materialise(terms: list[Any], factors: Factors, n: int) -> Any:
         raise InputError(f"The formula cannot be evaluated: {first_line(error)}") from error
 
 
-def unnested_booleans(terms: list[Any], factors: Factors) -> dict[Expression, Factor]:
+def unnested_booleans(terms: list[Any], factors: Factors) -> dict[Expression, EvaluatedFactor]:
     """As two levels, the booleans of any term that the formula does not also have without them.
 
     Elsewhere a column of 0 and 1 gives the same model.

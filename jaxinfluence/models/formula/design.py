@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxinfluence.engine.arrays import Bools, Floats, Ints
 from jaxinfluence.engine.inputs import refuse_cases
-from jaxinfluence.models.formula.evaluation import Factor
+from jaxinfluence.models.formula.evaluation import EvaluatedFactor
 from jaxinfluence.models.formula.expression import Context, Expression
 from jaxinfluence.models.formula.frame import Frame
 from jaxinfluence.models.formula.large_factor import Coded
@@ -51,7 +51,7 @@ class Design:
     powers: dict[str, Power] = field(default_factory=dict)
     terms: dict[str, list[str]] = field(default_factory=dict)
     context: Context = field(default_factory=Context)
-    evaluated: dict[Expression, Factor] = field(default_factory=dict)
+    evaluated: dict[Expression, EvaluatedFactor] = field(default_factory=dict)
     response_levels: tuple[Any, Any] | None = None
     formula: Any = None
     order: Sequence[int] | None = None

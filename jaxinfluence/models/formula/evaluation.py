@@ -35,7 +35,7 @@ _FROM_R = {
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class EvaluatedFactor:
     """A factor's values: a Series, or a matrix with a row for each of the data's.
 
     Attributes:
@@ -61,7 +61,7 @@ class Factor:
     def is_boolean(self) -> bool:
         return self.values.ndim == 1 and self.values.dtype.kind == "b"
 
-    def take(self, rows: Any) -> "Factor":
+    def take(self, rows: Any) -> "EvaluatedFactor":
         if self.values.ndim > 1:
             return replace(self, values=self.values[rows], gaps=False)
         return replace(self, values=variable(self.values.iloc[rows], "a term"), gaps=False)
@@ -87,7 +87,7 @@ def value_of(expression: Expression, columns: Columns, context: Mapping[str, Any
         raise InputError(". ".join([problem.rstrip("."), *cures]) + ".") from error
 
 
-def _numbers(factor: Factor | None) -> Floats | None:
+def _numbers(factor: EvaluatedFactor | None) -> Floats | None:
     numbers = None if factor is None or is_levels(factor.values) else as_numbers(factor.values)
     return None if numbers is None else numbers.astype(float, copy=False)
 
@@ -107,7 +107,7 @@ class _Evaluation:
         columns = {name: variable(column[rows], name) for name, column in self.columns.items()}
         return replace(self, columns=columns, labels=self.labels[rows])
 
-    def factor(self, index: pd.Index | None = None) -> Factor:
+    def factor(self, index: pd.Index | None = None) -> EvaluatedFactor:
         """With the rows numbered, or else with this index."""
         text, n = self.expression.text, len(self.labels)
         by_label, index = index is not None, pd.RangeIndex(n) if index is None else index
@@ -129,20 +129,20 @@ class _Evaluation:
             raise
         except (TypeError, ValueError) as error:
             raise InputError(f"{text} must give numbers, or one column of levels.") from error
-        return Factor(values.copy(), getattr(result, "__formulaic_metadata__", None), keys)
+        return EvaluatedFactor(values.copy(), getattr(result, "__formulaic_metadata__", None), keys)
 
     def converted(self, dtype: type, kinds: str) -> "_Evaluation | None":
         """With another type for the columns of these kinds; None if there are none."""
         changed = {k: v.astype(dtype) for k, v in self.columns.items() if v.dtype.kind in kinds}
         return replace(self, columns={**self.columns, **changed}) if changed else None
 
-    def as_type(self, dtype: type, kinds: str) -> Factor | None:
+    def as_type(self, dtype: type, kinds: str) -> EvaluatedFactor | None:
         try:
             return other.factor() if (other := self.converted(dtype, kinds)) else None
         except InputError:
             return None
 
-    def exact(self, own: Factor) -> Factor:
+    def exact(self, own: EvaluatedFactor) -> EvaluatedFactor:
         """The factor in the columns' own types, unless that wraps round or loses digits."""
         kinds = {column.dtype.kind for column in self.columns.values()} & set("iub")
         if not kinds or (numbers := _numbers(own)) is None:
@@ -166,7 +166,7 @@ class _Evaluation:
             )
         return own
 
-    def require_free_of_labels(self, by_position: Factor) -> None:
+    def require_free_of_labels(self, by_position: EvaluatedFactor) -> None:
         """The values must not rely on pandas to match rows by label."""
         reaches_out = any(not isinstance(held, types.ModuleType) for held in self.context.values())
         if not reaches_out and self.labels.equals(pd.RangeIndex(len(self.labels))):
@@ -178,7 +178,7 @@ class _Evaluation:
                 "from outside the data. Make it a column of the data, and name that."
             )
 
-    def checked(self) -> Factor:
+    def checked(self) -> EvaluatedFactor:
         try:
             own = self.factor()
         except InputError:  # whole numbers have no negative powers, and booleans no differences
@@ -195,12 +195,12 @@ class _Evaluation:
         )
 
 
-def _is_spoilt(factor: Factor, complete: Bools) -> bool:
+def _is_spoilt(factor: EvaluatedFactor, complete: Bools) -> bool:
     """Whether a gap has reached every row, as through a mean or a median."""
     return bool((pd.DataFrame(factor.values)[complete].nunique() <= 1).all())
 
 
-def _around_gaps(evaluation: _Evaluation, gaps: Bools) -> Factor:
+def _around_gaps(evaluation: _Evaluation, gaps: Bools) -> EvaluatedFactor:
     """A factor of columns that have missing values."""
     try:
         whole = evaluation.checked()
@@ -219,13 +219,13 @@ def _around_gaps(evaluation: _Evaluation, gaps: Bools) -> Factor:
 
 def evaluate(
     expression: Expression, variables: Columns, labels: pd.Index, context: Mapping[str, Any]
-) -> Factor:
+) -> EvaluatedFactor:
     columns = {name: variables[name] for name in expression.variables if name in variables}
     if expression.is_column:
         ((name, values),) = columns.items()
         refuse_dates_and_complex(values, f"Column {name!r}", name)
         refuse_numbers_as_text(values, name)
-        return Factor(values, gaps=gaps_in(values))
+        return EvaluatedFactor(values, gaps=gaps_in(values))
     if expression.has_caret_power:
         raise InputError(f"{expression.text}: write a power with **, as in I(x**2).")
     evaluation = _Evaluation(expression, columns, labels, context)
@@ -233,7 +233,7 @@ def evaluate(
     for column in columns.values():
         gaps |= gaps_in(column)
     if gaps.all() and not expression.minds_gaps:
-        return Factor(pd.Series(np.nan, range(len(labels))), gaps=gaps)
+        return EvaluatedFactor(pd.Series(np.nan, range(len(labels))), gaps=gaps)
     try:
         some = gaps.any() and not gaps.all()
         factor = _around_gaps(evaluation, gaps) if some else evaluation.checked()

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxinfluence.engine.arrays import Floats, Ints
 from jaxinfluence.engine.fitting import MANY_LEVELS
-from jaxinfluence.models.formula.evaluation import Factor
+from jaxinfluence.models.formula.evaluation import EvaluatedFactor
 from jaxinfluence.models.formula.expression import Expression
 from jaxinfluence.models.formula.parsing import expressions_of
 from jaxinfluence.models.formula.variables import is_levels
@@ -43,7 +43,9 @@ class Coded:
         return means
 
 
-def largest_factor(terms: list[Any], factors: Mapping[Expression, Factor]) -> Expression | None:
+def largest_factor(
+    terms: list[Any], factors: Mapping[Expression, EvaluatedFactor]
+) -> Expression | None:
     """Among those with many levels and treatment coding, that are a term and in no other."""
     uses = Counter(e for term in terms for e in expressions_of(term))
     alone = [own[0] for own in map(expressions_of, terms) if len(own) == 1 and uses[own[0]] == 1]
@@ -57,14 +59,16 @@ def largest_factor(terms: list[Any], factors: Mapping[Expression, Factor]) -> Ex
     return max(large, key=lambda e: factors[e].width, default=None)
 
 
-def as_two_levels(factor: Factor) -> Factor:
+def as_two_levels(factor: EvaluatedFactor) -> EvaluatedFactor:
     """The first level against the rest, which formulaic codes and names as it would them all."""
     levels = factor.values.cat
     merged = pd.Categorical.from_codes(np.minimum(levels.codes, 1), levels.categories[:2])
     return replace(factor, values=pd.Series(merged))
 
 
-def spelt_out(text: str, factor: Factor, start: int, names: list[str]) -> tuple[Coded, list[str]]:
+def spelt_out(
+    text: str, factor: EvaluatedFactor, start: int, names: list[str]
+) -> tuple[Coded, list[str]]:
     """The codes and every dummy's name, from the one or two names of `as_two_levels`."""
     levels, skipped = factor.values.cat.categories, 2 - len(names)
     stem = names[-1].removesuffix(f"{levels[1]}]")

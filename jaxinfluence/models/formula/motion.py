@@ -14,7 +14,7 @@ from jaxinfluence.engine.tracing import Program, UserFunction, kernel, specs_of,
 from jaxinfluence.errors import InputError, listing
 from jaxinfluence.models.formula.coding import materialise
 from jaxinfluence.models.formula.design import Design
-from jaxinfluence.models.formula.evaluation import Factor
+from jaxinfluence.models.formula.evaluation import EvaluatedFactor
 from jaxinfluence.models.formula.expression import Expression, Traceable
 from jaxinfluence.models.formula.variables import is_levels
 
@@ -44,7 +44,7 @@ def traced_factor(
         name: frame.data.column(name) for name in expression.variables if name in frame.data.numbers
     }
     # A plain matrix has only bare columns.
-    factor = design.evaluated.get(expression) or Factor(raw[expression.variables[0]])
+    factor = design.evaluated.get(expression) or EvaluatedFactor(raw[expression.variables[0]])
     if is_levels(factor.values):
         raise InputError(f"{refusal}: it is categorical. {cure}")
     if expression.is_column:
@@ -80,7 +80,7 @@ def _with_factors(design: Design, replaced: Mapping[str, Floats]) -> Floats:
             ]
         )
     factors = {
-        e: Factor(replaced[e.text]) if e.text in replaced else factor
+        e: EvaluatedFactor(replaced[e.text]) if e.text in replaced else factor
         for e, factor in design.evaluated.items()
     }
     matrix = np.asarray(materialise(design.formula, factors, len(design.matrix)), float)

@@ -25,8 +25,10 @@ def fit_excess(**options):
 
 
 def test_the_table_is_built_on_first_use_and_only_once(monkeypatch):
-    built, build = [], table.Table.of
-    monkeypatch.setattr(table.Table, "of", lambda *given: built.append(1) or build(*given))
+    built, build = [], table.TabulatedDensity.of
+    monkeypatch.setattr(
+        table.TabulatedDensity, "of", lambda *given: built.append(1) or build(*given)
+    )
     fit = fit_excess()
     assert not built
     ji.envelope(fit, draws=20)
