@@ -67,7 +67,7 @@ def test_captured_values_are_kept(plain):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"response": "z"}, "response must name"),
+        ({"response": "z"}, "name of a column"),
         ({"response": "x"}, "one number for each"),
         ({"mean": lambda theta, data: theta["beta"]}, "one number a case"),
         ({"simulate": lambda key, theta, data: data}, "a new 'y'"),
