@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks import contenders as c
 from benchmarks import factors as f
 from benchmarks import first_answer, scale
-from benchmarks.deletion import every_case, fit_alone, worst_error
+from benchmarks.deletion import every_case, every_group, fit_alone, mixed_fit, worst_error
 from benchmarks.measure import ROOT, measure, whole_process
 
 LARGE = (10**6, 20)
@@ -144,6 +144,26 @@ def deletion():
         last = each
 
 
+def groups():
+    header("every group, binary mixed", "cold, warm, peak", "ms a group", "ratio", "target")
+    last = np.inf
+    for count in (1_000, 4_000, 16_000):
+        ours, fit = measure(every_group, count, repeats=2), measure(mixed_fit, count, repeats=2)
+        assert ours.answer.max() < 1e-8, (
+            f"a refit is off by {ours.answer.max():.1e} standard errors"
+        )
+        fits, each = ours.warm / fit.warm, ours.warm / count
+        target = "30 fits, linear" + ("" if fits <= 30 and each <= 1.2 * last else ", **missed**")
+        row(
+            f"{count:,} groups of 10",
+            figures(ours),
+            f"{each * 1e3:.2f}",
+            f"{fits:.1f} fits' time",
+            target,
+        )
+        last = each
+
+
 def cox():
     header("job, and peer", "ours: cold, warm, peak", "peer: cold, warm, peak", "ratio", "target")
     theirs = measure(c.statsmodels_cox_refits, 300, 5, repeats=1)
@@ -233,7 +253,8 @@ def sizes():
 
 
 PARTS = {
-    part.__name__: part for part in (peers, deletion, first, cox, factors, limit, growth, sizes)
+    part.__name__: part
+    for part in (peers, deletion, groups, first, cox, factors, limit, growth, sizes)
 }
 
 if __name__ == "__main__":

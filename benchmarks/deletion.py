@@ -1,6 +1,7 @@
 """Exact deletion of every case at sizes that no peer reaches, beside our own fit."""
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 from benchmarks.contenders import logistic, logistic_data
@@ -40,3 +41,36 @@ def worst_error(n, p, answer):
         slope, information = x.T @ (kept * (y - mean)), (x.T * (kept * mean * (1 - mean))) @ x
         errors.append(np.sqrt(slope @ np.linalg.solve(information, slope)))
     return max(errors)
+
+
+def _binary_groups(count):
+    rng = np.random.default_rng(1)
+    group, x = np.arange(10 * count) // 10, rng.normal(size=10 * count)
+    y = x - 0.5 + rng.normal(size=count)[group] > rng.logistic(size=len(x))
+    return pd.DataFrame({"group": group, "x": x, "y": 1.0 * y})
+
+
+def _fit_groups(data, **options):
+    import jaxinfluence as ji
+
+    return ji.models.mixed("y ~ x", data, "group", family="binomial", **options)
+
+
+def mixed_fit(count):
+    data = _binary_groups(count)
+    return lambda: _fit_groups(data).params.to_numpy()
+
+
+def every_group(count):
+    """The answer is the error of one refit against a fresh fit, in standard errors."""
+    import jaxinfluence as ji
+
+    fit = _fit_groups(data := _binary_groups(count))
+    fresh = _fit_groups(data[data.group != 0], points=fit.points).params
+
+    def run():
+        deleted = ji.deletion(fit)
+        assert deleted.converged.all()
+        return ((deleted.params.loc[0] - fresh) / fit.se).abs().to_numpy()
+
+    return run

@@ -3,16 +3,14 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, Inputs
 from jaxinfluence.engine.fitting import Solution, solution_of
 from jaxinfluence.engine.inputs import one_of, whole_number
 from jaxinfluence.engine.tracing import Program, specs_of, trace
 from jaxinfluence.errors import InputError
-from jaxinfluence.models.series import USUAL_LAGS, Arima, TimeSeries
+from jaxinfluence.models.series import USUAL_LAGS, Arima, ArimaSeries, portmanteau_q
 
 KINDS = {"ljung-box": "Ljung–Box", "box-pierce": "Box–Pierce"}
 MAX_PRODUCTS = 2**28  # lags × points, all of which a derivative holds: 2 GB
@@ -25,37 +23,24 @@ class _Default(int):
 LAGS: int = _Default(USUAL_LAGS)
 
 
-def arima_of(fit: Any) -> tuple[Solution, Arima]:
+def series_of(fit: Any) -> tuple[Solution, ArimaSeries]:
     solution = solution_of(fit)
-    if not isinstance(solution.model, TimeSeries):
+    if not isinstance(series := solution.model.series, ArimaSeries):
         raise InputError(
             f"This needs a fit from ji.models.arima, not a {solution.model.description}."
         )
-    return solution, solution.model.arima
+    return solution, series
 
 
 def _q(arima: Arima, lags: int, kind: str, held: Floats | None, x: Any, inputs: Inputs) -> Any:
-    _, errors, variances, used, _ = arima.filter(x if held is None else jnp.asarray(held), inputs)
-    n, residuals = jnp.sum(used).astype(float), jnp.where(used, errors / jnp.sqrt(variances), 0.0)
-    centred = jnp.where(used, residuals - jnp.sum(residuals) / n, 0.0)
-    padded, steps = jnp.pad(centred, (0, lags)), jnp.arange(1, lags + 1)
-    products = jax.lax.map(
-        lambda k: centred @ jax.lax.dynamic_slice(padded, (k,), centred.shape), steps
-    )
-    weights = n if kind == "box-pierce" else n * (n + 2) / (n - steps)
-    return jnp.where(n > lags, jnp.sum(weights * (products / (centred @ centred)) ** 2), jnp.nan)
+    return portmanteau_q(arima.filter(x if held is None else jnp.asarray(held), inputs), lags, kind)
 
 
-def coefficient_count(solution: Solution, arima: Arima) -> int:
-    count = arima.orders.coefficients
-    return count - int(np.sum(solution.region.fixed.held < count))
-
-
-def choose_lags(solution: Solution, arima: Arima, lags: int, left_out: int = 0) -> int:
+def choose_lags(solution: Solution, series: ArimaSeries, lags: int, left_out: int = 0) -> int:
     """The lags asked for, or else the usual number."""
-    count, least = solution.model.residual_count(solution), coefficient_count(solution, arima) + 1
+    count, least = series.residual_count(solution), series.coefficient_count(solution) + 1
     if isinstance(lags, _Default):
-        lags = max(arima.orders.usual_lags(count, left_out), least)
+        lags = max(series.arima.orders.usual_lags(count, left_out), least)
     if (lags := whole_number(lags, "lags", 1)) >= count:
         raise InputError(
             f"lags = {lags} needs more points: the fit has only {count:,} residuals, so the limit "

@@ -20,9 +20,13 @@ from jaxinfluence.engine.fitting.method import (
     solve,
     warn_of_lost_digits,
 )
-from jaxinfluence.engine.fitting.model import Covariance, Latent, Model
+from jaxinfluence.engine.fitting.model import Covariance, Latent, Model, ResponseModel, TimeSeries
 from jaxinfluence.engine.fitting.problem import Deleting, Problem
-from jaxinfluence.engine.fitting.response import check_response, distribution_of
+from jaxinfluence.engine.fitting.response import (
+    check_response,
+    distribution_of,
+    require_response_column,
+)
 from jaxinfluence.engine.fitting.result import Fit, solution_of
 from jaxinfluence.engine.fitting.sandwich import (
     choose_covariance,
@@ -34,14 +38,11 @@ from jaxinfluence.engine.fitting.sandwich import (
 )
 from jaxinfluence.engine.fitting.solution import Solution, inverse
 from jaxinfluence.engine.fitting.steps import (
-    case_labels,
     case_weights_of,
-    check_program,
     count_cases,
-    indexed,
+    label_cases,
     parameters,
-    refuse_missing,
-    trace_on,
+    trace_likelihood,
     traced_prior,
 )
 from jaxinfluence.engine.fitting.user_fit import fit, fit_cases
@@ -60,14 +61,14 @@ __all__ = [
     "Latent",
     "Model",
     "Problem",
+    "ResponseModel",
     "Solution",
+    "TimeSeries",
     "Vicinity",
     "at_level",
     "by_row",
-    "case_labels",
     "case_weights_of",
     "check_method",
-    "check_program",
     "check_response",
     "choose_covariance",
     "codes_of",
@@ -80,20 +81,20 @@ __all__ = [
     "fit_cases",
     "fixed_values",
     "group_codes",
-    "indexed",
     "inverse",
+    "label_cases",
     "meat",
     "members_of",
     "parameters",
-    "refuse_missing",
     "refuse_missing_codes",
     "require_likelihood_in_range",
+    "require_response_column",
     "robust_se",
     "solution_of",
     "solve",
     "standard_errors",
     "steady_gap",
-    "trace_on",
+    "trace_likelihood",
     "traced_prior",
     "vanishing",
     "warn_of_lost_digits",

@@ -8,11 +8,26 @@ from typing import Any
 import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, generic_direction
+from jaxinfluence.engine.fitting.model import ResponseModel
 from jaxinfluence.engine.fitting.problem import Problem
 from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.likelihood import WEIGHT
 from jaxinfluence.engine.response import Declared, Distribution, declared
 from jaxinfluence.errors import InputError, listing
+
+
+def require_response_column(problem: Problem, response: Any, rows: int) -> None:
+    """The response must be a column that the likelihood reads, with one number a row."""
+    numbers = problem.model.data.numbers
+    read = [name for name in problem.model.reads(problem.likelihood) if name in numbers]
+    if not isinstance(response, str) or response not in read or numbers[response].shape != (rows,):
+        plain = response is None or isinstance(response, str)
+        given = repr(response) if plain else f"a {type(response).__name__}"
+        raise InputError(
+            f"The response must be the name of a column with one number for each of {rows:,} "
+            f"cases, among those that the likelihood reads from its data "
+            f"({listing(read) or 'none'}), not {given}."
+        )
 
 
 def check_response(problem: Problem, response: Any, support: Any) -> Declared:
@@ -21,14 +36,8 @@ def check_response(problem: Problem, response: Any, support: Any) -> Declared:
         if support is not None:
             raise InputError("support is the range of the response: name that column in response=.")
         return None
+    require_response_column(problem, response, len(problem.labels))
     numbers, likelihood = problem.model.data.numbers, problem.likelihood
-    read = [name for name in likelihood.terms.program.code.reads if name in numbers]
-    if not isinstance(response, str) or response not in read or numbers[response].ndim != 1:
-        given = repr(response) if isinstance(response, str) else f"a {type(response).__name__}"
-        raise InputError(
-            "The response must be the name of a column with one number a case, among those that "
-            f"logpdf reads ({listing(read) or 'none'}), not {given}."
-        )
     if support is None:
         return None
     present = np.flatnonzero(likelihood.store.columns[WEIGHT])
@@ -71,12 +80,12 @@ def _residuals(distribution: Distribution, solution: Solution, rng: Any) -> Floa
 
 def with_response(solution: Solution, response: str, support: Declared) -> Solution:
     distribution, model = distribution_of(solution, response, support), copy.copy(solution.model)
-    derived: dict[str, Any] = {
-        "fitted": _mean,
-        "fitted_sd": _sd,
-        "simulate": _draw,
-        "quantile_residuals": _residuals,
-    }
-    model.supplied = {name: functools.partial(f, distribution) for name, f in derived.items()}
-    model.response, model.can_simulate, model.distribution = response, True, distribution
+    model.response = ResponseModel(
+        response,
+        mean=functools.partial(_mean, distribution),
+        sd=functools.partial(_sd, distribution),
+        simulate=functools.partial(_draw, distribution),
+        quantile_residuals=functools.partial(_residuals, distribution),
+        distribution=distribution,
+    )
     return replace(solution, model=model)

@@ -25,8 +25,10 @@ def fit_excess(**options):
 
 
 def test_the_table_is_built_on_first_use_and_only_once(monkeypatch):
-    built, build = [], table.Table.of
-    monkeypatch.setattr(table.Table, "of", lambda *given: built.append(1) or build(*given))
+    built, build = [], table.TabulatedDensity.of
+    monkeypatch.setattr(
+        table.TabulatedDensity, "of", lambda *given: built.append(1) or build(*given)
+    )
     fit = fit_excess()
     assert not built
     ji.envelope(fit, draws=20)
@@ -45,7 +47,7 @@ def test_draws_at_another_theta_include_cases_that_it_makes_impossible():
     likelihood = solution.likelihood.replace({WEIGHT: 1.0 * (Y < 2.5)})
     refit = replace(solution, likelihood=likelihood, maximum=replace(solution.maximum, x=x))
     rng = np.random.default_rng(0)
-    draws = np.array([refit.model.simulate(refit, rng)["y"] for _ in range(200)])
+    draws = np.array([refit.model.response.simulate(refit, rng)["y"] for _ in range(200)])
     for cases in (Y < 2.5, Y > 2.5):
         assert stats.kstest(draws[:, cases].ravel(), stats.genpareto(-0.4).cdf).pvalue > 1e-3
 
