@@ -118,6 +118,7 @@ def _still_to_go(lengths: Floats, last_lengths: Floats) -> Floats:
     return lengths * np.fmin(1.0, RATE_SAFETY * lengths / last_lengths)
 
 
+@np.errstate(all="ignore")
 def chord_steps(
     first: Local,
     evaluate: Callable[[Ints, Floats], Local],

@@ -97,8 +97,8 @@ class Expansion:
         return self._pool(int(np.count_nonzero(chosen))).count
 
     def _errors(self, zs: Floats) -> Floats:
-        """The least bound that any shell gives for each move."""
-        errors = np.full(len(zs), np.inf)
+        """The least bound that any shell gives for each move. At the estimate there is no error."""
+        errors = np.where(lengths_of(zs) == 0, 0.0, np.inf)
         for shell in self.shells:
             errors = np.fmin(errors, np.add(*shell.parts(zs, np.arange(len(zs)))))
         return errors
@@ -112,7 +112,7 @@ class Expansion:
     def _bound(self, zs: Floats) -> tuple[Floats, Floats]:
         """Each move's error, from ever smaller shells while they help; and its leading part."""
         lengths, errors, leading = lengths_of(zs), self._errors(zs), np.full(len(zs), np.inf)
-        hopeful = np.flatnonzero((errors > self.tolerance) & (lengths > 0))
+        hopeful = np.flatnonzero((errors > self.tolerance) & np.isfinite(lengths))
         for _ in range(_SHELLS):
             if self._pool(len(hopeful)).count <= 2 * len(corners(self.taylor.size)):
                 break

@@ -33,7 +33,7 @@ def lengths_of(zs: Floats) -> Floats:
 def corners(size: int) -> Floats:
     """Those of randomly turned cross-polytopes around the unit ball. The second half mirrors the
     first."""
-    frames = random_stream(size).normal(size=(-(-_LEAST_AXES // size), size, size))
+    frames = random_stream(size).normal(size=(-(-_LEAST_AXES // max(size, 1)), size, size))
     axes = np.concatenate(np.linalg.qr(frames)[0]) * size**0.5
     return np.concatenate([axes, -axes])
 

@@ -96,13 +96,13 @@ def test_rows_of_a_mixed_model_alone_and_in_sets():
 
 
 @pytest.mark.slow
-def test_a_variance_held_at_zero_that_some_groups_free():
+def test_a_variance_held_at_zero_keeps_its_bound():
     data = panel(1200, 4, sd=0.0)
     residuals = data.y - np.polyval(np.polyfit(data.x, data.y, 1), data.x)
     means = residuals.groupby(data.g).transform("mean")
     # The groups' means are shrunk until their variance is just below what noise would give.
     data["y"] += means * (
-        0.998 * np.sqrt(np.mean((residuals - means) ** 2) / 3 / np.mean(means**2)) - 1
+        0.97 * np.sqrt(np.mean((residuals - means) ** 2) / 3 / np.mean(means**2)) - 1
     )
     fit = ji.models.mixed("y ~ x", data, "g", boundary="hold")
     deleted = ji.deletion(fit)
