@@ -1,8 +1,10 @@
 """Polishes a near-maximum, and tells a true one from a point where the gradient merely vanishes.
 
 A gradient near zero proves nothing: it is near zero far along a separating direction, on a ridge,
-and where rounding is all that is left. At a true maximum the information is steady nearby, and the
-value and the slope obey it.
+and where rounding is all that is left. At a true maximum the information A = RᵀR is nearly constant
+nearby, and predicts the changes in the value and the gradient. The certificate tests this at a few
+points, and is our own heuristic, not a proof. A move d has the whitened length ‖Rd‖, which is in
+standard errors.
 """
 
 import functools
@@ -19,17 +21,44 @@ from jaxinfluence.engine.optimise.information import Information, Iterate, itera
 from jaxinfluence.engine.optimise.newton import Trajectory
 from jaxinfluence.engine.optimise.objective import Objective
 
-STEADY = 0.1  # a likelihood that flattens out changes its information by half or more
-_FIRST_REACH = 1e-6  # standard errors
-_REACHES = (1.0, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10, 1e-14)
-_NOISY = 100.0  # of the fall over the first reach, which ordinary rounding may exceed
-_SMOOTH = 1e-5
-_OBEYED = 1e-4
+_STEPS = 12  # Newton steps of polishing; each should double the digits, so this is ample
+_STEP_SLACK = 5  # chord steps only estimate their error, so they may miss `step_tolerance` by this
+
+STEADY_INFORMATION = 0.1
+"""The largest relative change in the information near a certified maximum. Where L only flattens
+out, as −exp(−u) does, one Newton step changes the information by half or more."""
+CERTIFICATE_PROBE = 1e-6
+"""The distance of the first probe from a candidate maximum. A smooth information barely changes
+over it, and the change in the gradient is still far above rounding."""
+CERTIFICATE_PROBE_RADII = (1.0, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10, 1e-14)
+"""The distances tried if the first probe fails. They run from one standard error down to
+rounding, since a strongly nonlinear L is quadratic only very near its maximum."""
+PROBE_VALUE_NOISE = 100.0
+"""The relative error allowed in the fall of L over the first probe. That fall is only about
+10⁻¹², which ordinary rounding may exceed."""
+NEGLIGIBLE_INFORMATION_DRIFT = 1e-5
+"""A relative change in the information that needs no further probes. It allows a change of ten
+times the information per standard error, over the first probe."""
+PROBE_SLOPE_ERROR = 1e-4
+"""The relative error in the predicted change of the gradient that certifies an expensive fit
+with no second Hessian. A heuristic margin, strict because it tests only one direction."""
+MAXIMUM_BOUND_GAP = 1e-7
+"""The least gap between a certified interior maximum and a bound. Where L is symmetric about a
+bound, Newton's method converges to the bound itself, which would pass every other test."""
+POLISHED_DISTANCE = 1e-12
+"""The Newton decrement at which polishing stops. That last step is still taken, and leaves only
+rounding error."""
+UNPOLISHED_DISTANCE = 3e-2
+"""The largest Newton decrement accepted when rounding keeps polishing from converging. A
+heuristic margin: the error is still small beside the sampling error."""
 
 
 @dataclass(frozen=True)
 class NewtonStep:
-    """A point of positive information, with its Newton step and that step's whitened length."""
+    """A point of positive definite information A, with its Newton step A⁻¹g.
+
+    `distance` is the Newton decrement √(gᵀA⁻¹g), which is the step's whitened length.
+    """
 
     point: Iterate
     information: Information
@@ -47,7 +76,10 @@ def newton_step(point: Iterate | None) -> NewtonStep | None:
 
 @dataclass(frozen=True)
 class Neighbourhood:
-    """The objective just beyond a Newton step. Reaches are multiples of `unit`."""
+    """Tests of the quadratic model around the end of a Newton step.
+
+    A probe's radius is a whitened length, in multiples of `unit` (see `Maximum`).
+    """
 
     objective: Objective
     bounds: Bounds
@@ -56,74 +88,104 @@ class Neighbourhood:
     approach: Approach | None = None
 
     def drift(self) -> float:
-        """The information's relative change nearby: infinite if this is no maximum."""
-        objective, first = self.objective, self._probe(_FIRST_REACH)
-        landed = (
-            objective.expensive and self.centre.distance <= 5 * objective.step_tolerance * self.unit
+        """An estimate of the information's relative error: infinite if this is no maximum.
+
+        The cheapest test comes first: a gradient already known, then one new gradient, then one new
+        Hessian, and last a Hessian on both sides at each of several radii.
+        """
+        objective, first = self.objective, self._probe(CERTIFICATE_PROBE)
+        converged = (
+            objective.expensive
+            and self.centre.distance <= _STEP_SLACK * objective.step_tolerance * self.unit
         )
-        if landed and (drift := self._error_on_approach()) < _OBEYED:
+        if converged and (drift := self._error_on_approach()) < PROBE_SLOPE_ERROR:
             return drift
-        if landed and (drift := self._slope_error(first, objective.gradient(first)[1])) < _OBEYED:
+        if (
+            converged
+            and (drift := self._slope_error(first, objective.gradient(first)[1]))
+            < PROBE_SLOPE_ERROR
+        ):
             return drift
         drift, slope_error, value_error = self._errors(first)
-        if drift <= _SMOOTH and slope_error < STEADY and value_error < _NOISY:
+        if (
+            drift <= NEGLIGIBLE_INFORMATION_DRIFT
+            and slope_error < STEADY_INFORMATION
+            and value_error < PROBE_VALUE_NOISE
+        ):
             return drift
-        return min(self._drift_at_any_reach(drift), self._grain_if_quadratic())
+        return min(self._drift_at_any_radius(drift), self._resolution_if_quadratic())
 
     def _error_on_approach(self) -> float:
-        """The last gradient serves as the probe, which saves a pass. It tries a direction that
-        was not chosen, so the information must also have held steady, every way, from afar."""
+        """`_slope_error` at the last gradient of the chord steps, which saves a pass over the data.
+
+        Its direction is not generic, so the information must also agree in every direction with the
+        chord steps' preconditioner. It is infinite if not, or if the point's distance is far from
+        that of the usual probe.
+        """
         approach, information = self.approach, self.centre.information
-        if approach is None or not information.drift(approach.preconditioner) < STEADY:
+        if approach is None or not information.drift(approach.preconditioner) < STEADY_INFORMATION:
             return np.inf
-        reach = norm(information.measure(approach.x - self.centre.point.x)) / self.unit
-        telling = _FIRST_REACH / 10 < reach < 100 * _FIRST_REACH
-        return self._slope_error(approach.x, approach.gradient) if telling else np.inf
+        radius = norm(information.measure(approach.x - self.centre.point.x)) / self.unit
+        informative = CERTIFICATE_PROBE / 10 < radius < 100 * CERTIFICATE_PROBE
+        return self._slope_error(approach.x, approach.gradient) if informative else np.inf
 
-    def _drift_at_any_reach(self, drift: float) -> float:
-        """Either the likelihood is strongly nonlinear, or this is rounding on a rising plateau.
+    def _drift_at_any_radius(self, drift: float) -> float:
+        """The least drift over the radii, or infinity if the quadratic model fails.
 
-        The longest reach at which the information is steady decides, as rounding counts least.
+        The first probe fails if L is strongly nonlinear, or if it saw only rounding on a rising
+        plateau. The largest radius at which the information is steady tells these apart, since
+        rounding counts least there: the value and gradient must be as predicted.
         """
         judged = False
-        for reach in _REACHES:
-            both_sides = [self._errors(self._probe(reach, side)) for side in (1, -1)]
+        for radius in CERTIFICATE_PROBE_RADII:
+            both_sides = [self._errors(self._probe(radius, side)) for side in (1, -1)]
             change, *errors = np.max(both_sides, axis=0)
-            if not judged and change < STEADY:
-                obeyed = max(errors) < STEADY + change * len(self.centre.step) ** 0.5
-                if not obeyed and not self._falls_all_round():
+            if not judged and change < STEADY_INFORMATION:
+                predicted = max(errors) < STEADY_INFORMATION + change * len(self.centre.step) ** 0.5
+                if not predicted and not self._falls_all_round():
                     return np.inf
                 judged = True
-            if (drift := min(drift, change)) <= _SMOOTH and judged:
+            if (drift := min(drift, change)) <= NEGLIGIBLE_INFORMATION_DRIFT and judged:
                 break
         return drift if judged else np.inf
 
-    def _grain_if_quadratic(self) -> float:
-        """Where a fit is so nearly perfect that one float is a visible share of a standard error,
-        only long reaches show anything. The result is that share, if the value obeys there."""
-        point, information = self.centre.point, self.centre.information
-        grain = EPS * norm(information.magnitude(point.x))
-        if not 1e-4 < grain < STEADY:
-            return np.inf
-        for column, reach in itertools.product(information.whitener.T, (-1.0, -0.7, 0.7, 1.0)):
-            value = self.objective.gradient(self.bounds.move(point.x, reach * column))[0]
-            if not 0.25 < (point.value - value) / reach**2 < 1:
-                return np.inf
-        return grain
+    def _resolution_if_quadratic(self) -> float:
+        """The rounding error of x in standard errors, if L is roughly quadratic; else infinity.
 
-    def _probe(self, reach: float, side: int = 1) -> Floats:
+        In a nearly perfect fit that error is so large that short probes show nothing. Instead the
+        fall in L over a radius r near 1, along each whitened axis, must be within a factor of 2 of
+        r²/2.
+        """
+        point, information = self.centre.point, self.centre.information
+        resolution = EPS * norm(information.magnitude(point.x))
+        # Heuristic limits: with less rounding the probes serve, and with more nothing does.
+        if not 1e-4 < resolution < STEADY_INFORMATION:
+            return np.inf
+        for column, radius in itertools.product(information.whitener.T, (-1.0, -0.7, 0.7, 1.0)):
+            value = self.objective.gradient(self.bounds.move(point.x, radius * column))[0]
+            if not 0.25 < (point.value - value) / radius**2 < 1:
+                return np.inf
+        return resolution
+
+    def _probe(self, radius: float, side: int = 1) -> Floats:
+        """The end of the Newton step, offset by this radius in a generic direction."""
         x = self.centre.point.x
         direction = generic_direction(len(x))
+        # A few units in the last place, so that the shortest probe still changes x.
         ulps = 16 * EPS * np.abs(x) * direction * len(x) ** 0.5
-        offset = self.centre.information.move(direction) * (reach * self.unit) + ulps
+        offset = self.centre.information.move(direction) * (radius * self.unit) + ulps
         # On a plateau, an offset that undid the step would compare the centre with itself.
-        comparable = self.centre.distance > reach * self.unit / 100
+        comparable = self.centre.distance > radius * self.unit / 100
         if comparable and self.centre.point.gradient @ offset < 0:
             offset = -offset
         return self.bounds.move(x, self.centre.step + side * offset)
 
     def _slope_error(self, x: Floats, gradient: Floats) -> float:
-        """How far the fall in the slope is from what the information predicts."""
+        """The relative error of the prediction g(centre) − g(x) = A·(x − centre), whitened.
+
+        The factor √p allows for an error confined to one direction, in which a generic move has
+        only about 1/√p of its length.
+        """
         point, information = self.centre.point, self.centre.information
         moved = information.measure(x - point.x)
         fall = information.whiten(point.gradient - gradient)
@@ -141,28 +203,22 @@ class Neighbourhood:
         return information.drift(nearby.information), slope_error, excess / (expected or 1.0)
 
     def _falls_all_round(self) -> bool:
-        """Whether the value falls along each parameter's profile, both ways and at every scale, as
-        it does across a narrow curved valley. On a plateau, rounding gives it either sign."""
-        point, whitener = self.centre.point, self.centre.information.whitener
-        reaches = self.unit * np.outer([1, -1], np.geomspace(1e-4, 1e-1, 19)).ravel()
+        """Whether L falls along each parameter's profile direction, both ways and at every radius.
 
-        def falls(row: Floats, reach: float) -> bool:
-            x = self.bounds.move(point.x, whitener @ row * (reach / norm(row)))
-            return not self.objective.gradient(x)[0] > point.value - reach**2 / 8
+        The directions are the columns of A⁻¹, and the fall must be a quarter of the predicted r²/2.
+        This holds in a narrow curved valley, but on a plateau rounding gives the change either
+        sign. It takes 38p evaluations, so an expensive objective fails untested.
+        """
+        point, whitener = self.centre.point, self.centre.information.whitener
+        radii = self.unit * np.outer([1, -1], np.geomspace(1e-4, 1e-1, 19)).ravel()
+
+        def falls(row: Floats, radius: float) -> bool:
+            x = self.bounds.move(point.x, whitener @ row * (radius / norm(row)))
+            return not self.objective.gradient(x)[0] > point.value - radius**2 / 8
 
         return not self.objective.expensive and all(
-            falls(row, reach) for row in whitener for reach in reaches
+            falls(row, radius) for row in whitener for radius in radii
         )
-
-
-_STEPS = 12
-
-
-_ON_BOUND = 1e-7  # standard errors
-_EXACT = 1e-12  # standard errors
-
-
-_NEAR = 3e-2  # standard errors; the most that rounding may keep a maximum from us
 
 
 @dataclass(frozen=True)
@@ -187,21 +243,24 @@ class Maximum:
 
 
 def polish(objective: Objective, bounds: Bounds, record: Trajectory) -> Maximum | None:
-    """The maximum near the end of a climb, or None if there is none.
+    """The maximum near the end of an ascent, or None if there is none.
 
     Steps are judged by the gradient alone, which stays accurate when the value cannot show a gain.
     """
     first = newton_step(record.last)
-    if first is None or (record.exhausted and first.distance > _NEAR):
+    if first is None or (record.exhausted and first.distance > UNPOLISHED_DISTANCE):
         return None
     size = norm(first.information.measure(first.point.x))
+    # If x, L and the gain are all tiny, so is the scale of L, and the tolerances shrink with it.
     unit = min(1.0, size + abs(first.point.value) ** 0.5 + record.gain**0.5) or 1.0
-    settle = functools.partial(_settle, objective, bounds, first, size, record.approach)
+    certify = functools.partial(
+        _polish_and_certify, objective, bounds, first, size, record.approach
+    )
     # θ̂ and L may also be tiny because both have their origin at the maximum.
-    return settle(unit) or (settle(1.0) if unit < 1e-3 else None)
+    return certify(unit) or (certify(1.0) if unit < 1e-3 else None)
 
 
-def _settle(
+def _polish_and_certify(
     objective: Objective,
     bounds: Bounds,
     best: NewtonStep,
@@ -209,11 +268,19 @@ def _settle(
     approach: Approach | None,
     unit: float,
 ) -> Maximum | None:
+    """Take full Newton steps from `best`, and certify the one with the least decrement.
+
+    The steps end at the tolerance, or once two have failed to halve the decrement, which means that
+    rounding dominates. `size` is ‖Rx‖, so EPS·size is the rounding error of x.
+    """
     current, misses = best, 0
     for _ in range(_STEPS):
         if (
             best.distance
-            <= (5 * objective.step_tolerance if objective.expensive else _EXACT) * unit
+            <= (
+                _STEP_SLACK * objective.step_tolerance if objective.expensive else POLISHED_DISTANCE
+            )
+            * unit
         ):
             break
         target = current.point.x + current.step
@@ -227,14 +294,14 @@ def _settle(
         if misses == 2:
             break
     x = best.point.x + best.step
-    if best.distance > max(_NEAR * unit, 100 * EPS * size) or not bounds.contain(x):
+    if best.distance > max(UNPOLISHED_DISTANCE * unit, 100 * EPS * size) or not bounds.contain(x):
         return None
-    # Where L is symmetric about a bound, the bound itself has no slope, and would pass.
     gaps = np.abs(x - bounds.nearest(x)) / best.information.spreads
-    if np.min(gaps) < _ON_BOUND * unit:
+    if np.min(gaps) < MAXIMUM_BOUND_GAP * unit:
         return None
     drift = Neighbourhood(objective, bounds, best, unit, approach).drift()
-    if not drift < STEADY:
+    if not drift < STEADY_INFORMATION:
         return None
+    # Past 10¹³ standard errors, the decrement measures only the rounding of x.
     error = max(drift, best.distance if size < 1e13 else 0.0)
     return Maximum(x, best.point.value, best.information, unit, best.distance, error)

@@ -1,4 +1,8 @@
-"""Tests of what lies beyond the end of an ascent: a rise without end, a plateau, or a kink."""
+"""Tests of what lies beyond the end of an ascent: a rise without end, a plateau, or a kink.
+
+All are our own heuristics, and serve only to explain a failure. Most thresholds on L are scaled by
+min(1, the ascent's gain), so that they also suit a likelihood whose whole range is tiny.
+"""
 
 import itertools
 
@@ -10,44 +14,86 @@ from jaxinfluence.engine.optimise.information import Iterate
 from jaxinfluence.engine.optimise.newton import Trajectory
 from jaxinfluence.engine.optimise.objective import Objective
 
+NULL_EIGENVALUE = 1e-9
+"""The eigenvalue of the scaled information below which a failed ascent calls a direction flat. A
+heuristic margin above the rounding error of a computed Hessian."""
+RUNAWAY_LATE_GAIN = 1e-3
+"""The last part of an ascent's gain in L, over which its direction of drift is measured. By then
+the parameters that have a finite limit have nearly stopped."""
+RUNAWAY_DISTANCE = 1e3
+"""The multiple of |x| + 1 to which L must keep rising to count as rising for ever. A heuristic
+margin against a maximum that is merely far away."""
+PLATEAU_RISE = 1e-3
+"""The least fall in L, back along a flat direction, that tells a plateau from a ridge. A
+heuristic margin: along a ridge L changes only by rounding."""
+PLATEAU_ASYMMETRY = 1e-6
+"""The most that L may fall ahead on a plateau, as a share of its fall behind. A heuristic
+margin: about a finite maximum the two falls are comparable."""
+SAME_PLATEAU_HEIGHT = 1e-2
+"""The difference in L within which two points lie on one plateau. A heuristic margin, loose
+because ascents stop at different distances from an asymptote."""
+KINK_LEAST_SLOPE = 1e-4
+"""The scaled gradient below which a failed ascent is not tested for a kink. A heuristic margin:
+the point is then nearly stationary, so no kink is needed to explain the stop."""
+KINK_LEAST_JUMP = 1e-3
+"""The least jump in the gradient, relative to its length, that counts as a kink. A heuristic
+margin above rounding."""
+KINK_JUMP_AGREEMENT = 0.01
+"""How closely the gradient's jumps over two widths, a factor of 10 apart, agree at a kink. For a
+smooth L they would differ by that factor."""
+
 
 def _value(objective: Objective, bounds: Bounds, x: Floats, step: Floats) -> float:
     return objective.gradient(bounds.move(x, step))[0]
 
 
 def runaway_direction(objective: Objective, bounds: Bounds, record: Trajectory) -> Floats | None:
-    """The late drift of the ascent, if going much further that way loses nothing."""
+    """The ascent's last displacement, (p,), if L does not fall along it; otherwise None.
+
+    The displacement spans the last small part of the gain, or failing that the last ten points. It
+    is extrapolated by factors of 4, until L falls, levels off, or is still rising very far away.
+    """
     x, value = record.path[-1]
-    window = 1e-3 * min(1.0, record.gain)
+    window = RUNAWAY_LATE_GAIN * min(1.0, record.gain)
     late = [entry for entry in record.path[:-1] if value - entry[1] <= window]
     earlier, earlier_value = late[0] if late and not record.exhausted else record.path[-10:][0]
     gain = value - earlier_value
     if gain <= 100 * EPS * abs(value):
         return None
-    drift, times, gain = x - earlier, 1.0, min(gain, 1e-3 + 100 * EPS * abs(value))
+    drift, times, gain = x - earlier, 1.0, min(gain, RUNAWAY_LATE_GAIN + 100 * EPS * abs(value))
     while True:
         further = _value(objective, bounds, x, times * drift)
         if not further >= value - gain / 2:
             return None
         # While it still rises, the ascent may merely have been on its way.
-        remote = further > 1e100 or np.any(times * np.abs(drift) > 1e3 * (np.abs(x) + 1))
+        remote = further > 1e100 or np.any(
+            times * np.abs(drift) > RUNAWAY_DISTANCE * (np.abs(x) + 1)
+        )
         if times > 1 and (remote or further < value + gain):
             return drift
         value, times = max(value, further), 4 * times
 
 
 def is_one_sided(objective: Objective, bounds: Bounds, record: Trajectory, step: Floats) -> bool:
-    """Whether a flat direction is a plateau that the ascent climbed onto, not a ridge."""
+    """Whether L falls at x − step but not at x + step, as on a plateau. A ridge is flat both
+    ways."""
     point = record.last
     ahead, behind = (point.value - _value(objective, bounds, point.x, s * step) for s in (1, -1))
-    return bool(behind > 1e-3 * min(1.0, record.gain) and ahead < 1e-6 * behind)
+    return bool(
+        behind > PLATEAU_RISE * min(1.0, record.gain) and ahead < PLATEAU_ASYMMETRY * behind
+    )
 
 
 def plateau_axes(objective: Objective, bounds: Bounds, record: Trajectory) -> list[int]:
-    """Coordinates that climbed far and now change nothing, as a t's degrees of freedom can."""
+    """The coordinates that raised L at first and then ceased to, as a t's degrees of freedom can.
+
+    The ten with the least curvature over their travel are tested. Each alone is put back to 0%, 50%
+    and 60% of its travel. L must rise over the first stretch, and change by under 1/200 of that
+    over the second, where a quadratic with its maximum at the end would change by 12%.
+    """
     point = record.last
     travel = point.x - record.first.x
-    small = 1e-2 * min(1.0, record.gain)
+    small = SAME_PLATEAU_HEIGHT * min(1.0, record.gain)
     axes = []
     for j in np.argsort(np.abs(np.diag(point.matrix)) * travel**2)[:10].tolist():
         # Look back along the way, since the end itself may be lost in rounding.
@@ -61,17 +107,18 @@ def plateau_axes(objective: Objective, bounds: Bounds, record: Trajectory) -> li
 
 
 def is_corroborated(record: Trajectory, others: list[Trajectory], scale: Floats) -> bool:
-    """Whether a rise towards infinity speaks of the likelihood, and not just of one path.
+    """Whether a rise towards infinity is a property of the likelihood, and not just of one path.
 
-    A concave function has no other summit. Otherwise a second path must rise as far, and not onto
-    a plateau where most parameters have lost their effect, as when a peak has left the data.
+    A concave L has no local maximum elsewhere, and a value above 10⁵⁰ is taken to be unbounded.
+    Otherwise a second path must rise as far, or also be exhausted, and at most half of the
+    directions may be flat. More are flat when, say, a fitted peak has moved outside the data.
     """
     paths = [record, *others]
     if all(path.concave for path in paths) or record.last.value > 1e50:
         return True
     scaled = np.clip(record.last.matrix / scale / scale[:, None], -1e100, 1e100)
-    flat = np.count_nonzero(np.abs(np.linalg.eigvalsh(scaled)) < 1e-9)
-    height = record.last.value - 1e-2 * min(1.0, record.gain)
+    flat = np.count_nonzero(np.abs(np.linalg.eigvalsh(scaled)) < NULL_EIGENVALUE)
+    height = record.last.value - SAME_PLATEAU_HEIGHT * min(1.0, record.gain)
     agree = any(o.last.value > height or (o.exhausted and record.exhausted) for o in others)
     return agree and int(flat) <= max(1, len(scale) // 2)
 
@@ -82,7 +129,7 @@ def kink_at(objective: Objective, bounds: Bounds, point: Iterate, scale: Floats)
     Curvature would change the gradient in proportion to the width, and rounding at random.
     """
     length = norm(point.gradient / scale)
-    if not 1e-4 < length < np.inf:
+    if not KINK_LEAST_SLOPE < length < np.inf:
         return None
     across = generic_direction(len(scale)) * np.where(point.x == 0, 1 / scale, np.abs(point.x))
 
@@ -91,6 +138,8 @@ def kink_at(objective: Objective, bounds: Bounds, point: Iterate, scale: Floats)
         return np.subtract(*(objective.gradient(end)[1] for end in ends)) / scale
 
     for near, far in itertools.pairwise(map(jump, np.geomspace(1e-12, 1e-3, 10))):
-        if norm(near) > 1e-3 * length and norm(far - near) < 0.01 * norm(near):
+        if norm(near) > KINK_LEAST_JUMP * length and norm(far - near) < KINK_JUMP_AGREEMENT * norm(
+            near
+        ):
             return near / scale
     return None

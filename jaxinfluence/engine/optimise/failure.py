@@ -9,6 +9,7 @@ import numpy as np
 from jaxinfluence.engine.arrays import EPS, Floats, norm
 from jaxinfluence.engine.optimise.bounds import Bounds
 from jaxinfluence.engine.optimise.evidence import (
+    NULL_EIGENVALUE,
     is_corroborated,
     is_one_sided,
     kink_at,
@@ -26,7 +27,30 @@ from jaxinfluence.errors import (
     listing,
 )
 
-_NULL = 1e-9  # scaled eigenvalue
+BLAMED_SHARE = 0.05
+"""A failure names each parameter that moves by this share of the largest scaled move. A
+heuristic margin against naming those that merely follow."""
+MAIN_BLAMED_SHARE = 0.3
+"""The same share for a noisy direction, such as a gradient or a last step, of which only the
+main components mean anything."""
+ALIASED_SHARE = 1e-3
+"""The same share for a null vector of the information. That is accurate, so even a small
+component marks an aliased parameter."""
+BOUNDARY_NEGLIGIBLE = 1e-3
+"""A gap to a bound is negligible if it is below this both in standard errors and in the change
+of L across it. A heuristic margin: no inference could tell the point from the bound."""
+BOUNDARY_GAP_LEVEL = 1e-2
+"""The share of its starting gap below which a parameter with a negligible gap has run to its
+bound. It keeps an unused parameter, which never moved, from being blamed on a bound."""
+BOUNDARY_GAP_RISING = 1e-9
+"""The share of its starting gap below which a parameter has run to its bound while L still
+rises. A heuristic margin, strict because a maximum might yet lie in between."""
+PERFECT_FIT_ROUNDING = 1e-2
+"""The rounding error of x, in standard errors, above which a fit counts as perfect. Standard
+errors are that small only when the residuals are themselves near rounding."""
+STALLED_SLOPE = 1e-2
+"""The scaled gradient above which a failed ascent did not end at a stationary point. A heuristic
+margin, far above what a converged ascent leaves."""
 
 
 @dataclass(frozen=True)
@@ -62,16 +86,22 @@ class Names:
     jacobian: Callable[[Floats], Floats] | None = None
 
     def blame(
-        self, x: Floats, directions: Floats, scale: Floats, share: float = 0.05
+        self, x: Floats, directions: Floats, scale: Floats, share: float = BLAMED_SHARE
     ) -> tuple[str, ...]:
-        """The parameters that move along the columns of `directions`, each on its own scale."""
+        """The parameters that move along the columns of `directions`, (p,) or (p, k).
+
+        Each move is measured in the parameter's own unit, which is 1/`scale` carried through the
+        Jacobian. A parameter is named if its move is at least `share` of the largest, or is NaN.
+        """
         directions = directions.reshape(len(x), -1)
         if self.jacobian is None:
             weight = np.linalg.norm(directions * scale[:, None], axis=1)
         else:
             jacobian = np.nan_to_num(self.jacobian(x), posinf=0.0, neginf=0.0)
-            reach = np.linalg.norm(jacobian / scale, axis=1)
-            weight = np.linalg.norm(jacobian @ directions, axis=1) / np.where(reach > 0, reach, 1)
+            row_norms = np.linalg.norm(jacobian / scale, axis=1)
+            weight = np.linalg.norm(jacobian @ directions, axis=1) / np.where(
+                row_norms > 0, row_norms, 1
+            )
         chosen = np.flatnonzero(~(weight < share * np.max(weight)))
         return tuple(self.names[i] for i in chosen)
 
@@ -79,15 +109,28 @@ class Names:
 def on_boundary(
     bounds: Bounds, start: Floats, x: Floats, gradient: Floats, curvature: Floats, names: Names
 ) -> Failure | None:
+    """A "boundary" failure if any parameter has run to its bound; otherwise None.
+
+    The gap must have shrunk greatly since the start, and either be negligible or have L still
+    rising across it. `curvature` is the information's diagonal, (p,).
+    """
     edge = bounds.nearest(x)
     gap = np.abs(x - edge)
     bounded = np.isfinite(gap)
     gap, span = np.where(bounded, gap, 1.0), np.where(bounded, np.abs(start - edge), 1.0)
-    pressed = (gap * np.sqrt(np.abs(curvature)) < 1e-3) & (gap * np.abs(gradient) < 1e-3)
-    # In a perfect fit the residuals are rounding, and a variance has all but arrived.
-    perfect = EPS * np.max(np.abs(x) * np.sqrt(np.abs(curvature))) > 1e-2
-    pushed = perfect | (gradient * np.where(bounded, edge - x, 0.0) > 1e-3)
-    stuck = np.flatnonzero(bounded & (pushed & (gap < 1e-9 * span) | pressed & (gap < 1e-2 * span)))
+    negligible_gap = (gap * np.sqrt(np.abs(curvature)) < BOUNDARY_NEGLIGIBLE) & (
+        gap * np.abs(gradient) < BOUNDARY_NEGLIGIBLE
+    )
+    # In a perfect fit the residuals are rounding, and the gradient in a variance is unreliable.
+    perfect = EPS * np.max(np.abs(x) * np.sqrt(np.abs(curvature))) > PERFECT_FIT_ROUNDING
+    rising = perfect | (gradient * np.where(bounded, edge - x, 0.0) > BOUNDARY_NEGLIGIBLE)
+    stuck = np.flatnonzero(
+        bounded
+        & (
+            rising & (gap < BOUNDARY_GAP_RISING * span)
+            | negligible_gap & (gap < BOUNDARY_GAP_LEVEL * span)
+        )
+    )
     if not stuck.size:
         return None
     where = listing([f"{names.names[i]} runs to its boundary at {edge[i]:g}" for i in stuck])
@@ -126,7 +169,12 @@ def diagnose(
     names: Names,
     others: list[Trajectory] | None,
 ) -> Failure:
-    """`others` are the other paths that were tried; None if the start was a fit to like data."""
+    """Classify the end of an ascent that gave no certified maximum.
+
+    The first of these heuristic tests to hold decides: a bound, a kink, a rise without end, the
+    iteration cap, a nonzero gradient, a piecewise linear L, a saddle, and a singular information.
+    `others` are the other paths that were tried; None if the start was a fit to similar data.
+    """
     point, first = record.last, record.first
     x, diagonal = point.x, np.diag(point.matrix)
     if failure := on_boundary(bounds, first.x, x, point.gradient, diagonal, names):
@@ -149,7 +197,7 @@ def diagnose(
     if (jump := kink_at(objective, bounds, point, first_scale)) is not None:
         return Failure(
             "kink",
-            names.blame(x, jump, first_scale, 0.3),
+            names.blame(x, jump, first_scale, MAIN_BLAMED_SHARE),
             x,
             "The search ended at a kink in {}, where the slope jumps (abs, max, a quantile).",
             "Smooth it, since the likelihood must be twice differentiable at its maximum.",
@@ -165,10 +213,10 @@ def diagnose(
     slope = point.gradient / scale
     if record.exhausted:
         return capped(names.blame(x, x - record.path[-10:][0][0], scale), x)
-    if norm(slope) > 1e-2:
+    if norm(slope) > STALLED_SLOPE:
         return Failure(
             "stalled",
-            names.blame(x, slope / scale, scale, 0.3),
+            names.blame(x, slope / scale, scale, MAIN_BLAMED_SHARE),
             x,
             "The ascent stalled where the slope in {} is not zero.",
             "The likelihood may have a kink or jump there (abs, max, a quantile), end at "
@@ -183,7 +231,8 @@ def diagnose(
             "The likelihood has a slope but no curvature in {}: it is straight between kinks.",
             "Smooth any abs, max or quantile, since it must be twice differentiable.",
         )
-    flat = np.abs(values) < max(_NULL, 10 * norm(slope))
+    # Short of a stationary point, a zero eigenvalue is off by about the gradient that is left.
+    flat = np.abs(values) < max(NULL_EIGENVALUE, 10 * norm(slope))
     if not flat.any() and values[0] < 0:
         culprits = names.blame(x, vectors[:, 0] / scale, scale)
         finding = "The ascent ended at a saddle in {}, not at a maximum."
@@ -195,7 +244,7 @@ def diagnose(
             return drifted(names.blame(x, travelled, first_scale))
         return Failure(
             "singular",
-            names.blame(x, null / scale[:, None], scale, 1e-3),
+            names.blame(x, null / scale[:, None], scale, ALIASED_SHARE),
             x,
             "The information matrix is singular: the likelihood does not determine {}, which are "
             "aliased or unused.",

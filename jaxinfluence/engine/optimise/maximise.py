@@ -1,4 +1,8 @@
-"""Finds a strict interior maximum, or the `Failure` that says why none was found."""
+"""Finds a strict interior maximum, or the `Failure` that says why none was found.
+
+One attempt is a trust-region ascent and its certificate. The warm start from a sample, and the
+choice of further paths and starts, are our own heuristics.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,7 +11,13 @@ import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, generic_direction
 from jaxinfluence.engine.optimise.bounds import Bounds
-from jaxinfluence.engine.optimise.certify import STEADY, Maximum, NewtonStep, newton_step, polish
+from jaxinfluence.engine.optimise.certify import (
+    STEADY_INFORMATION,
+    Maximum,
+    NewtonStep,
+    newton_step,
+    polish,
+)
 from jaxinfluence.engine.optimise.chord import Approach, approach
 from jaxinfluence.engine.optimise.failure import Failure, Names, diagnose
 from jaxinfluence.engine.optimise.held import ascend_holding
@@ -15,11 +25,22 @@ from jaxinfluence.engine.optimise.information import Iterate, iterate_at, scaled
 from jaxinfluence.engine.optimise.newton import ITERATIONS, Trajectory, trust_region
 from jaxinfluence.engine.optimise.objective import Objective
 
-_SAMPLE_ITERATIONS = 40
-_SMALL = 100  # parameters
+_SAMPLE_ITERATIONS = 40  # a sample that needs more is given up
+_SMALL = 100  # the most parameters for which further paths are affordable
 _CHECK_ITERATIONS = 200  # for a path that only checks a maximum already found
-_SCATTERED = 4  # starts
-_KICK = 3.0  # conditional standard errors
+_SCATTERED = 4  # random starts
+_INFLECTION_STEP = 3.0  # conditional standard errors
+_ERROR_MARGIN = 10  # a heuristic multiple of `Maximum.error` by which its value may be off
+
+PATH_VALUE_TIE = 1e-9
+"""The relative difference within which two ascents end at the same value of L. A heuristic
+margin over rounding, so that two paths to one maximum tie."""
+RIVAL_MAXIMUM_GAP = 1e-6
+"""The difference in L beyond which another ascent's end is reported as a rival maximum. Two
+converged searches for one maximum differ by far less."""
+GAIN_PAST_INFLECTION = 1e-3
+"""The gain in L which shows that a singular stationary point was an inflection. A heuristic
+margin: a move along a ridge of equal values must not count."""
 
 
 Attempt = tuple[Maximum | None, Trajectory]
@@ -30,8 +51,12 @@ class UnusableStart(Exception):
 
 
 def _fit_sample(objective: Objective, bounds: Bounds, x: Floats, se: float) -> NewtonStep | None:
-    """Near a sample's maximum, by way of the sample's own sample: within a Newton step of so many
-    of the full fit's standard errors along each axis. The sample's own are larger."""
+    """A Newton step towards the maximum of a sample of the rows; None if there is none.
+
+    It recurses: one Newton step from the fit to the sample's own sample serves if the two
+    informations agree. Otherwise it ascends from x, until the step is about `se` of the full fit's
+    standard errors along each axis. The sample's own are larger, so more would be wasted.
+    """
     if (sample := objective.sample()) is None:
         return None
     sample.expensive = False
@@ -39,7 +64,7 @@ def _fit_sample(objective: Objective, bounds: Bounds, x: Floats, se: float) -> N
     if rough is not None:
         near = newton_step(iterate_at(sample, bounds.move(rough.point.x, rough.step)))
         # They would disagree on a rare level, where one step is not enough.
-        if near is not None and near.information.drift(rough.information) < 2 * STEADY:
+        if near is not None and near.information.drift(rough.information) < 2 * STEADY_INFORMATION:
             return near
     if (start := iterate_at(sample, x)) is None:
         return None
@@ -58,6 +83,7 @@ def _warm_start(objective: Objective, bounds: Bounds, x: Floats) -> tuple[Floats
 
 
 def _first_iterate(objective: Objective, bounds: Bounds, x: Floats) -> Iterate:
+    """The derivatives at x, or at a point 0.1% away if only the value is finite at x."""
     point = iterate_at(objective, x)
     if point is None and np.isfinite(objective.gradient(x)[0]):
         # Starts such as zero often sit on the one point where a derivative does not exist.
@@ -85,14 +111,21 @@ def ascend(
 
 
 def _past_inflection(objective: Objective, bounds: Bounds, point: Iterate) -> Maximum | None:
-    """A flat stationary point may only be a pause, as a skew-normal's is at no skew."""
+    """A higher maximum, from a restart on either side along the direction of least curvature.
+
+    A singular stationary point may be an inflection, as a skew-normal's is at zero skew.
+    """
     scale, _, vectors = scaled_spectrum(point.matrix)
     for side in (1, -1):
-        start = iterate_at(objective, bounds.move(point.x, side * _KICK * vectors[:, 0] / scale))
+        start = iterate_at(
+            objective, bounds.move(point.x, side * _INFLECTION_STEP * vectors[:, 0] / scale)
+        )
         if start is None:
             continue
         record = trust_region(objective, bounds, start)
-        if record.last.value > point.value + 1e-3 and (found := polish(objective, bounds, record)):
+        if record.last.value > point.value + GAIN_PAST_INFLECTION and (
+            found := polish(objective, bounds, record)
+        ):
             return found
     return None
 
@@ -100,7 +133,10 @@ def _past_inflection(objective: Objective, bounds: Bounds, point: Iterate) -> Ma
 def _two_stages(
     objective: Objective, bounds: Bounds, start: Iterate, iterations: int, relative: bool
 ) -> Trajectory:
-    """First with the bounded parameters held: a free variance swells, and hides a poor mean."""
+    """Ascend with the bounded parameters held, and then with all free.
+
+    A free variance would grow to absorb a poor mean, and so flatten the gradient in the mean.
+    """
     held = np.flatnonzero(np.isfinite(bounds.nearest(start.x)))
     if len(held) in (0, len(start.x)):
         return trust_region(objective, bounds, start, iterations, relative=relative)
@@ -114,6 +150,7 @@ def _two_stages(
 def _other_paths(
     objective: Objective, bounds: Bounds, start: Iterate, iterations: int, warm: bool
 ) -> Iterator[Trajectory]:
+    """Ascents from the same start: in two stages, and then with much smaller first radii."""
     if not warm:
         for relative in (True, False):
             yield _two_stages(objective, bounds, start, iterations, relative)
@@ -124,13 +161,14 @@ def _other_paths(
 def _scattered(
     objective: Objective, bounds: Bounds, start: Iterate, iterations: int
 ) -> Iterator[Trajectory]:
+    """Ascents from random starts, each coordinate perturbed by about a quarter of its size."""
     steps = np.random.default_rng(0).normal(size=(_SCATTERED, len(start.x))) * start.x / 4
     for point in filter(None, (iterate_at(objective, bounds.move(start.x, s)) for s in steps)):
         yield _two_stages(objective, bounds, point, iterations, relative=True)
 
 
 def _below(value: float, other: float) -> bool:
-    return value < other - 1e-9 * abs(other)
+    return value < other - PATH_VALUE_TIE * abs(other)
 
 
 def _highest(attempts: list[Attempt]) -> Attempt:
@@ -140,13 +178,18 @@ def _highest(attempts: list[Attempt]) -> Attempt:
     level = [
         (found, record)
         for found, record in attempts
-        if not _below(record.last.value + (10 * found.error if found else 0.0), top)
+        if not _below(record.last.value + (_ERROR_MARGIN * found.error if found else 0.0), top)
     ]
     return next((attempt for attempt in level if attempt[0]), level[0])
 
 
 def _with_rival(maximum: Maximum, attempts: list[Attempt]) -> Maximum:
-    gap = 1e-6 * maximum.unit**2 + 1e-9 * abs(maximum.value) + 10 * maximum.error
+    """Record the best other value at which a path found a maximum, or ended higher."""
+    gap = (
+        RIVAL_MAXIMUM_GAP * maximum.unit**2
+        + PATH_VALUE_TIE * abs(maximum.value)
+        + _ERROR_MARGIN * maximum.error
+    )
     ends = [r.last.value for found, r in attempts if found or r.last.value > maximum.value]
     rivals = [value for value in ends if abs(value - maximum.value) > gap]
     return replace(maximum, rival=max(rivals, default=None))
@@ -168,7 +211,7 @@ def _further_attempts(
     attempts, start = list(attempts), attempts[0][1].first
     for record in _other_paths(objective, bounds, start, iterations, warm):
         attempts.append((polish(objective, bounds, record), record))
-        # Two paths that found L concave throughout have met the only summit that it can have.
+        # A concave L has no other local maximum, so further paths would add nothing.
         if (warm and _highest(attempts)[0]) or all(path.concave for _, path in attempts):
             return attempts
     scattered = iter(() if warm else _scattered(objective, bounds, start, iterations))
@@ -185,9 +228,11 @@ def maximise(
     warm: bool = False,
     iterations: int = ITERATIONS,
 ) -> Maximum | Failure:
-    """Ascend from x. A small problem gets a second path, and more if either falls short.
+    """Ascend from x. A small problem gets a second path unless L was concave along the first.
 
-    A lower local maximum is no answer to a first path that rises elsewhere.
+    If the first path fails or the two disagree, further paths are tried and the highest decides. So
+    if no maximum is found at first, and one path rises without end above another's local maximum,
+    the result is a `Failure`.
     """
     attempts = [ascend(objective, bounds, x, iterations, warm)]
     (first, record), small = attempts[0], not objective.expensive and len(x) <= _SMALL

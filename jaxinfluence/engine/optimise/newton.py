@@ -1,4 +1,8 @@
-"""Trust-region Newton ascent that does not depend on the parameters' scales."""
+"""Trust-region Newton ascent that does not depend on the parameters' scales.
+
+With gradient g and information A = −L̈, each step s maximises the model gᵀs − ½sᵀAs subject to ‖Ds‖
+≤ Δ, where Δ is the radius and D a diagonal scaling (Nocedal and Wright 2006, chapter 4).
+"""
 
 from dataclasses import dataclass, field
 
@@ -16,10 +20,25 @@ from jaxinfluence.engine.optimise.information import (
 from jaxinfluence.engine.optimise.objective import Objective
 
 ITERATIONS = 1000
-_FLAT = 1e-14  # scaled eigenvalues below this are rounding
-_FAR = 1e100
-_CONVEX = 1e-6  # scaled eigenvalue
-_RELATIVE_RADIUS = 0.1
+
+# The cut-offs on ρ = actual gain / predicted gain, and the factors by which the radius then
+# changes, are those of Nocedal and Wright (2006, algorithm 4.1). `trust_region` gives the rule.
+_SHRINK_BELOW = 0.25
+_GROW_ABOVE = 0.75
+_SHRINK_FACTOR = 4
+_GROW_FACTOR = 2
+
+_FLAT = 1e-14  # eigenvalues below this share of the largest are rounding error
+_HUGE = 1e100  # counts as infinite, while its square is still a float
+_SCALE_DECAY = 0.7  # the least share of a scale that survives one step
+_RELATIVE_RADIUS = 0.1  # the first relative step changes a parameter by at most a tenth
+
+CONCAVITY_SLACK = 1e-6
+"""How negative an eigenvalue of the information, scaled to a unit diagonal, may be while L still
+counts as concave. A heuristic margin: rounding gives a zero eigenvalue either sign."""
+NEGLIGIBLE_ASCENT_GAIN = 1e-13
+"""The predicted gain in L at which a trust-region ascent stops. A Newton step of d standard
+errors gains d²/2, so under 10⁻⁶ of a standard error is left to the final Newton steps."""
 
 
 @dataclass
@@ -31,7 +50,7 @@ class Trajectory:
     path: list[tuple[Floats, float]] = field(default_factory=list)
     exhausted: bool = False
     concave: bool = True
-    """Whether the objective curved downwards wherever the ascent looked."""
+    """Whether the objective was concave at every iterate."""
     iterations: int = 0
     approach: Approach | None = None
 
@@ -45,37 +64,59 @@ class Trajectory:
 
 
 def _boundary_step(values: Floats, slopes: Floats, radius: float) -> Floats:
-    """Maximise slopes·s − ½ Σ values·s² within the radius (Moré and Sorensen, 1983)."""
+    """Solve the trust-region subproblem in the eigenbasis (Moré and Sorensen 1983).
+
+    It maximises slopes·s − ½ Σ values·s² subject to ‖s‖ ≤ radius, for ascending eigenvalues
+    `values`. All vectors are (p,). The solution is s = slopes / (values + λ), with the least λ ≥
+    max(0, −values[0]) that fits. Newton's method on the secular equation 1/‖s‖ = 1/radius finds λ
+    from below.
+
+    In the hard case, as at a saddle, the gradient has no component along the eigenvector of
+    negative curvature and s falls short. It is then extended along that eigenvector.
+    """
+    # The 1e-3 keeps the floor positive where there is no curvature at all.
     floor = _FLAT * max(np.max(np.abs(values)), 1e-3)
     indefinite = values[0] < -100 * floor
     shifted = np.maximum(values - (values[0] if indefinite else 0.0), floor)
+    # A lower bound on the root, since no one component may exceed the radius.
     damping = max(0.0, np.max(np.abs(slopes) / radius - shifted))
     for _ in range(50):
         step = slopes / (shifted + damping)
         length = norm(step)
+        # The radius is itself rough, so three digits are enough.
         if length <= 1.001 * radius:
             break
         damping += (length / radius - 1) / np.sum((step / length) ** 2 / (shifted + damping))
-    if indefinite and length < 0.99 * radius:  # at a saddle the slope gives no lead
+    if indefinite and length < 0.99 * radius:  # the hard case
         step[0] = np.copysign(radius * np.sqrt(1 - (norm(step[1:]) / radius) ** 2), step[0])
     return step
 
 
 def _scales(matrix: Floats, x: Floats, gradient: Floats, previous: Floats | None) -> Floats:
-    """Root curvature along each axis. It falls slowly, so a plateau invites no leap."""
+    """The diagonal of the scaling D, (p,): √|Aⱼⱼ|, but at least a share of its previous value.
+
+    Moré (1978) never lets a scale fall. Letting it fall slowly is our heuristic, which still
+    prevents a huge step where the curvature suddenly vanishes. An axis with no curvature takes its
+    scale from its mixed derivatives or its gradient, or failing those from the size of x.
+    """
     scale = np.sqrt(np.abs(np.diag(matrix)))
     if previous is not None:
-        scale = np.maximum(scale, 0.7 * previous)
+        scale = np.maximum(scale, _SCALE_DECAY * previous)
     if np.all(scale > 0):
         return scale
-    reach = np.maximum(np.abs(x), 1.0)
-    known = np.where(scale > 0, scale, 1 / reach)
-    guess = np.maximum(np.max(np.abs(matrix) / known, axis=1), np.sqrt(np.abs(gradient) / reach))
-    return np.where(scale > 0, scale, np.where(guess > 0, guess, 1 / reach))
+    size = np.maximum(np.abs(x), 1.0)
+    known = np.where(scale > 0, scale, 1 / size)
+    guess = np.maximum(np.max(np.abs(matrix) / known, axis=1), np.sqrt(np.abs(gradient) / size))
+    return np.where(scale > 0, scale, np.where(guess > 0, guess, 1 / size))
 
 
 class _Quadratic:
-    """The local model of the objective, along the paths that `Bounds.move` follows."""
+    """The quadratic model of the objective, along the paths that `Bounds.move` follows.
+
+    Along x + s + ½cs², the chain rule makes the information A − diag(g·c), which is `matrix`.
+    `factors` and the step `newton` are None unless that is positive definite. If `least` is given,
+    the scaling is relative: Dⱼⱼ = 1 / max(|xⱼ|, leastⱼ).
+    """
 
     def __init__(
         self,
@@ -99,15 +140,15 @@ class _Quadratic:
 
     @property
     def concave(self) -> bool:
-        return self.factors is not None or scaled_spectrum(self.matrix)[1][0] > -_CONVEX
+        return self.factors is not None or scaled_spectrum(self.matrix)[1][0] > -CONCAVITY_SLACK
 
     def step(self, radius: float) -> tuple[Floats, float]:
-        """A step within the radius, and the gain that it promises."""
+        """Newton's step if it fits, or else the subproblem's solution; and its predicted gain."""
         if self.newton is not None and norm(self.scale * self.newton) <= radius:
             assert self.factors is not None
             return self.newton, norm(self.factors.whiten(self.point.gradient)) ** 2 / 2
         if self._spectrum is None:
-            scaled = np.clip(self.matrix / self.scale / self.scale[:, None], -_FAR, _FAR)
+            scaled = np.clip(self.matrix / self.scale / self.scale[:, None], -_HUGE, _HUGE)
             self._spectrum = np.linalg.eigh(scaled)
         values, vectors = self._spectrum
         slopes = vectors.T @ (self.point.gradient / self.scale)
@@ -124,19 +165,31 @@ def trust_region(
     enough: float = 0.0,
     relative: bool = False,
 ) -> Trajectory:
-    """Ascend until no step promises a gain that the value could show.
+    """Ascend until the predicted gain is negligible, or below the rounding error of the value.
 
-    A step into a region where anything is NaN is refused, like any other that fails. `caution`
-    above 1 shortens the first steps. The ascent also ends once Newton's step promises less than
+    With ρ = actual gain / predicted gain for the step s, the radius Δ follows this rule:
+
+        ρ < 1/4          Δ ← ‖Ds‖ / 4          the model is poor
+        1/4 ≤ ρ ≤ 3/4    Δ stays
+        ρ > 3/4          Δ ← max(Δ, 2‖Ds‖)     the model is good
+
+    The step is accepted if ρ > 0. A step to where anything is not finite has ρ = −∞. This is
+    algorithm 4.1 of Nocedal and Wright (2006) with η = 0, except that the new radius is a multiple
+    of the step's length rather than of the old radius, and has no upper limit.
+
+    `caution` divides the first radius. The ascent also ends once Newton's step predicts less than
     `enough`. With `relative`, the region is a share of each parameter's size, not of its standard
-    error, which far from the maximum can mislead.
+    error, which far from the maximum can mislead. The result is `exhausted` if the iterations ran
+    out, or if x or the value became huge.
     """
     record = Trajectory(start, start, [(start.x, start.value)])
     model = _Quadratic(start, bounds, None)
     if model.newton is None:
         radius = max(norm(start.gradient / model.scale), 1.0) / caution
     else:
+        # The extra 1% lets the first Newton step fit in spite of rounding.
         radius = max(norm(model.scale * model.newton), 1.0) * 1.01 / caution
+    # A floor on each size lets a parameter cross zero in relative steps.
     least = np.where(start.x == 0, 1 / model.scale, np.abs(start.x) / 1e3) if relative else None
     if relative:
         model, radius = _Quadratic(start, bounds, None, least), _RELATIVE_RADIUS
@@ -145,18 +198,21 @@ def trust_region(
         point, record.iterations = record.last, record.iterations + 1
         record.concave = record.concave and model.concave
         step, promised = model.step(radius)
-        if not promised > 4 * EPS * abs(point.value) + 1e-13 * min(1.0, record.gain):
+        if not promised > 4 * EPS * abs(point.value) + NEGLIGIBLE_ASCENT_GAIN * min(
+            1.0, record.gain
+        ):
             return record
         if step is model.newton and promised < enough:
             return record
+        # Where Hessians are expensive and Newton's step is trusted, go on by gradients alone.
         if may_use_bfgs and model.factors is not None and step is model.newton:
             x, record.approach = approach(
                 objective, bounds, point.x, model.factors, (point.value, point.gradient)
             )
             may_use_bfgs = record.approach is not None
-            if x is not point.x and (landed := iterate_at(objective, x)) is not None:
-                record.accept(landed)
-                model = _Quadratic(landed, bounds, model)
+            if x is not point.x and (approached := iterate_at(objective, x)) is not None:
+                record.accept(approached)
+                model = _Quadratic(approached, bounds, model)
                 continue
             may_use_bfgs = False
         x = bounds.move(point.x, step, model.path_curvature)
@@ -165,13 +221,13 @@ def trust_region(
         trial = iterate_at(objective, x)
         gain = -np.inf if trial is None else trial.value - point.value
         length = norm(model.scale * step)
-        if gain < 0.25 * promised:
-            radius = length / 4
-        elif gain > 0.75 * promised:
-            radius = max(radius, 2 * length)
+        if gain < _SHRINK_BELOW * promised:
+            radius = length / _SHRINK_FACTOR
+        elif gain > _GROW_ABOVE * promised:
+            radius = max(radius, _GROW_FACTOR * length)
         if trial is not None and gain > 0:
             record.accept(trial)
-            if max(trial.value, np.max(np.abs(x))) > _FAR:
+            if max(trial.value, np.max(np.abs(x))) > _HUGE:
                 break
             previous, model = model, _Quadratic(trial, bounds, model, least)
             # The radius is in units of the scales, which have just changed.

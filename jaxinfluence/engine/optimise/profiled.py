@@ -1,7 +1,8 @@
 """The maximum of a likelihood with many levels, by the ordinary search on its profile.
 
-Given the border z, each level's α is a problem in one variable, and one pass over the data with
-k + 1 tangents takes a Newton step in them all.
+The profile is P(z) = max over α of L(α, z), in the notation of `arrow`. Given the border z, each
+level's α is a problem in one variable, and one pass over the data with k + 1 tangents takes a
+Newton step in them all.
 """
 
 from collections.abc import Callable
@@ -11,56 +12,77 @@ import numpy as np
 
 from jaxinfluence.engine.arrays import EPS, Bools, Floats, generic_direction, norm
 from jaxinfluence.engine.optimise.arrow import Arrow, Levels, reciprocal
-from jaxinfluence.engine.optimise.certify import STEADY, Maximum
+from jaxinfluence.engine.optimise.certify import STEADY_INFORMATION, Maximum
 from jaxinfluence.engine.optimise.failure import Failure, runaway
 from jaxinfluence.engine.optimise.information import Information
 from jaxinfluence.engine.optimise.maximise import UnusableStart
 from jaxinfluence.engine.optimise.objective import Objective
 
 SAFEGUARDED_STEPS = 100
-_ARRIVED = 1e-8  # standard errors; the step that is then taken leaves its square
-_PROBE = 1e-6  # standard errors
-_COUPLED = 1e-10  # of a level's own information
-_ABSORBED = 1e-22  # of a direction's information, left once the levels have taken theirs
+
+LEVEL_STEP_TOLERANCE = 1e-8
+"""The Newton step at which a level has converged. That step is still taken, and leaves an error
+of about its square."""
+LEVEL_PROBE = 1e-6
+"""The distance from a level's maximum at which its information is checked to be steady. It is
+well above the level's own error, and too short for a smooth information to change."""
+LEVEL_COUPLING = 1e-10
+"""The off-diagonal information, as a share of a level's own, above which the levels are not
+separate. It should be exactly 0, so this is only a margin for rounding."""
+ABSORBED_BY_LEVELS = 1e-22
+"""A direction is aliased with the levels if its profile information is below this share of what
+they absorb. An error δ in their slopes leaves a share δ², so this allows δ = 10⁻¹¹."""
 
 
 class SafeguardedNewton:
-    """Newton's method in many separate variables, with bisection where it does not close in."""
+    """Newton's method safeguarded by bisection, for many separate maxima in one variable each.
+
+    Each keeps a bracket [low, high] from the signs of its slopes. As in `rtsafe` (Press et al.,
+    Numerical Recipes), it bisects if Newton's step would leave the bracket or is not halving. While
+    the bracket is open on one side, a step of twice the last replaces bisection.
+    """
 
     def __init__(self, start: Floats) -> None:
         self.at, self.step = np.array(start), np.zeros(len(start))
         self.low, self.high = np.full(len(start), -np.inf), np.full(len(start), np.inf)
 
     def advance(self, slope: Floats, curvature: Floats, tolerance: float) -> Bools:
-        """Take a step, and say which had already arrived, within so many standard errors."""
+        """Take a step, and say which had already converged, to `tolerance` standard errors.
+
+        `slope` is L̇ and `curvature` is −L̈ at `at`, both (m,).
+        """
         at, finite = self.at, np.isfinite(slope + curvature)
         newton = np.where(slope == 0, 0.0, slope / np.where(curvature > 0, curvature, np.nan))
         near = tolerance / np.sqrt(np.abs(curvature)) + 64 * EPS * np.abs(at)
-        arrived = finite & (np.abs(newton) <= near)
-        if not arrived.all():
+        converged = finite & (np.abs(newton) <= near)
+        if not converged.all():
+            # After a step to where L is not finite, the maximum lies back the way it came.
             rising = np.where(finite, slope > 0, self.step < 0)
             low = self.low = np.where(rising, at, self.low)
             high = self.high = np.where(rising, self.high, at)
-            between = np.isfinite(high - low)
-            slow = between & (np.abs(newton) > np.abs(self.step) / 2)
-            sound = finite & (at + newton > low) & (at + newton < high) & ~slow
-            stride = np.where(rising, 1, -1) * np.maximum(2 * np.abs(self.step), 1)
-            other = np.where(between, (low + high) / 2 - at, stride)
-            newton = np.where(arrived | sound, newton, other)
-            arrived |= finite & between & (high - low <= near)
+            bracketed = np.isfinite(high - low)
+            slow = bracketed & (np.abs(newton) > np.abs(self.step) / 2)
+            valid = finite & (at + newton > low) & (at + newton < high) & ~slow
+            expansion = np.where(rising, 1, -1) * np.maximum(2 * np.abs(self.step), 1)
+            other = np.where(bracketed, (low + high) / 2 - at, expansion)
+            newton = np.where(converged | valid, newton, other)
+            converged |= finite & bracketed & (high - low <= near)
         self.at, self.step = at + newton, newton
-        return arrived
+        return converged
 
 
 def _two_products(objective: Objective, levels: Levels, x: Floats) -> tuple[Floats, Floats, bool]:
-    """The levels' slopes and diagonal, and whether a random product shows anything off it."""
+    """The levels' gradient, their information's diagonal, and whether it has other entries.
+
+    A diagonal block D has D·1 = diag(D), and D·w = diag(D)∘w. Any other fails this for a generic w.
+    """
     weights = generic_direction(levels.count) * levels.count**0.5
     directions = np.zeros((levels.size, max(2, len(levels.border) + 1)))  # the search's own kernel
     directions[levels.block, 0], directions[levels.block, 1] = 1.0, weights
     _, gradient, product = objective.hessian(x, directions)
     diagonal, mixed = -product[levels.block, :2].T
     rounding = 1e3 * EPS * np.max(np.abs(diagonal), initial=0, where=np.isfinite(diagonal))
-    coupled = np.abs(mixed - diagonal * weights) > _COUPLED * np.abs(diagonal) + rounding
+    coupled = np.abs(mixed - diagonal * weights) > LEVEL_COUPLING * np.abs(diagonal) + rounding
     return gradient[levels.block], diagonal, bool(coupled.any())
 
 
@@ -72,7 +94,10 @@ def are_separate(objective: Objective, levels: Levels, x: Floats) -> bool:
 
 @dataclass(frozen=True)
 class Section:
-    """The maximum over the levels at one z, with the profile's gradient and Hessian × basis."""
+    """The maximum over the levels at one z, with the profile's gradient and Hessian × basis.
+
+    `diagonal` is D, (levels,), and `slopes` is F = −∂α̂/∂z, (levels, k).
+    """
 
     x: Floats
     value: float
@@ -83,14 +108,16 @@ class Section:
 
 
 def _left_inverse(basis: Floats) -> Floats:
+    """A left inverse by the pseudoinverse, with rows equilibrated so that units do not matter."""
     scale = reciprocal(np.max(np.abs(basis), axis=1, initial=0))
     return np.linalg.pinv(basis * scale[:, None], rtol=1e-15) * scale
 
 
 class Profiled:
-    """An objective of the border alone. Each climb starts from the best point so far.
+    """The profile likelihood, as an objective of the border alone.
 
-    Only the `moving` levels climb. `slopes` is F near x, if known.
+    Only the `moving` levels are maximised over. They start from the best point so far, extrapolated
+    by α − F·Δz. `slopes` is F near x, if known.
     """
 
     expensive = False
@@ -102,7 +129,7 @@ class Profiled:
         x: Floats,
         moving: Bools,
         slopes: Floats | None = None,
-        tolerance: float = _ARRIVED,
+        tolerance: float = LEVEL_STEP_TOLERANCE,
     ) -> None:
         self.objective, self.levels, self.moving = objective, levels, moving
         self.step_tolerance, self.tolerance = objective.step_tolerance, tolerance
@@ -121,45 +148,52 @@ class Profiled:
         return section.value, section.gradient, section.product
 
     def section(self, z: Floats, basis: Floats | None = None) -> Section | None:
-        """None if L is not finite there, or a level does not settle.
+        """The profile and its derivatives at z; None if L is not finite or a level diverges.
 
-        The tangents follow the levels' own response, so that S is not a small difference.
+        The Hessian is taken along (1, 0), which gives D, and along (−F·basis, basis). The levels'
+        rows of the latter vanish if F is right, and so correct it. The border's rows give the Schur
+        complement S directly, without the cancellation of subtracting FᵀDF.
         """
         levels, block, border = self.levels, self.levels.block, self.levels.border
         basis = self._identity if basis is None else basis
         known = self._slopes is not None
         slopes = np.zeros((levels.count, len(z))) if self._slopes is None else self._slopes
-        climb = SafeguardedNewton(self._x[block] - slopes @ (z - self._x[border]))
+        solver = SafeguardedNewton(self._x[block] - slopes @ (z - self._x[border]))
         inverse_basis = basis if basis is self._identity else _left_inverse(basis)
         for count in range(SAFEGUARDED_STEPS):
             directions = levels.join(
                 np.column_stack([self.moving, -slopes @ basis]), np.pad(basis, ((0, 0), (1, 0)))
             )
-            value, gradient, product = self.objective.hessian(levels.join(climb.at, z), directions)
+            value, gradient, product = self.objective.hessian(levels.join(solver.at, z), directions)
             finite = np.isfinite(value + product.sum() + gradient.sum())
             if not finite and not count:
                 return None
             slope, diagonal = gradient[block] * self.moving, -product[block, 0] * self.moving
-            size = abs(value) + float(np.sum(np.abs(diagonal) * climb.at**2)) if finite else 1.0
-            arrived = climb.advance(slope, diagonal, self.tolerance * (min(1.0, size**0.5) or 1.0))
+            # The tolerance shrinks with a likelihood that is tiny, as with `Maximum.unit`.
+            size = abs(value) + float(np.sum(np.abs(diagonal) * solver.at**2)) if finite else 1.0
+            converged = solver.advance(
+                slope, diagonal, self.tolerance * (min(1.0, size**0.5) or 1.0)
+            )
             if not finite:
                 continue
             inverse = reciprocal(diagonal)
             slopes = slopes - inverse[:, None] * product[block, 1:] @ inverse_basis
-            if arrived.all() and (known or count):
+            if converged.all() and (known or count):
                 break
         else:
             return None
+        # Carry the value and the gradient through the last Newton step, which was not evaluated.
         value += float(np.sum(inverse * slope**2)) / 2
         gradient = gradient[border] - slope @ slopes
         product = product[border, 1:] - slopes.T @ product[block, 1:]
         in_basis = basis.T @ product
         taken = np.abs(diagonal) @ (slopes @ basis) ** 2
-        if (lost := np.abs(np.diag(in_basis)) < _ABSORBED * taken).any():
+        if (lost := np.abs(np.diag(in_basis)) < ABSORBED_BY_LEVELS * taken).any():
             # What is left is rounding, which a search that ignores scale would take for real.
             product = inverse_basis.T @ (in_basis * np.outer(~lost, ~lost))
             gradient = gradient - (gradient @ basis * lost) @ inverse_basis
-        x = levels.join(climb.at, z)
+        x = levels.join(solver.at, z)
+        # The margin keeps the latest point as the next start when values tie but for rounding.
         if value >= self._value - 1e-6:
             self._x, self._slopes, self._value = x, slopes, value
         return Section(x, value, gradient, product, diagonal, slopes)
@@ -170,17 +204,20 @@ def undetermined(culprits: tuple[str, ...], x: Floats | None) -> Failure:
     return Failure("singular", culprits, x, finding, "Drop or fix each level that has no cases.")
 
 
-def _objection(
+def _check_levels(
     profiled: Profiled, section: Section, start: Floats, unit: float, names: list[str]
 ) -> Failure | None:
     """None if every level is at a strict maximum of its own, and they are still separate."""
     levels, x, diagonal = profiled.levels, section.x, section.diagonal
     spread = np.sqrt(reciprocal(diagonal))
-    probe = levels.join(x[levels.block] + _PROBE * unit * spread, x[levels.border])
+    probe = levels.join(x[levels.block] + LEVEL_PROBE * unit * spread, x[levels.border])
     slope, nearby, coupled = _two_products(profiled.objective, levels, probe)
-    steady = (diagonal > 0) & (np.abs(nearby - diagonal) < STEADY * diagonal)
+    steady = (diagonal > 0) & (np.abs(nearby - diagonal) < STEADY_INFORMATION * diagonal)
     rounding = 1e3 * EPS * norm(np.sqrt(np.abs(diagonal)) * x[levels.block])
-    bad = profiled.moving & ~(steady & (np.abs(slope) * spread < 1e3 * _PROBE * unit + rounding))
+    # At a maximum the whitened slope at the probe equals its distance; 1e3 is a heuristic margin.
+    bad = profiled.moving & ~(
+        steady & (np.abs(slope) * spread < 1e3 * LEVEL_PROBE * unit + rounding)
+    )
     if not bad.any() and not coupled:
         return None
 
@@ -210,7 +247,7 @@ def maximise_profiled(
         return replace(outcome, x=None if section is None else section.x)
     if section is None:
         raise UnusableStart
-    if failure := _objection(profiled, section, start, outcome.unit, names):
+    if failure := _check_levels(profiled, section, start, outcome.unit, names):
         return failure
     border, slopes = outcome.information, section.slopes
     assert isinstance(border, Information)
