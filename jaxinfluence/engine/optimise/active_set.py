@@ -1,4 +1,8 @@
-"""The maximum with some coordinates fixed, and others held on any bound that they press against."""
+"""The maximum with some coordinates fixed, and others held on any bound that is active.
+
+It is an active-set method (Nocedal and Wright 2006, chapter 16): maximise over the free
+coordinates, hold any that run to a bound, and release any that fail the KKT sign condition.
+"""
 
 import functools
 from collections.abc import Callable
@@ -21,17 +25,28 @@ from jaxinfluence.engine.optimise.profiled import Profiled, maximise_profiled
 
 Searcher: TypeAlias = Callable[[Objective, Bounds, Floats, Names], Maximum | Failure]
 
-_SHRINK = 8.0
-_RUNGS = 30
+_SHRINK = 8.0  # the ratio of successive probes' distances from a bound
+_PROBES = 30  # the last is about 10⁻²⁶ of the typical distance
+
+GAIN_OFF_BOUND = 1e-9
+"""The least rise in L, beyond its rounding error, that releases a parameter from a bound. A
+heuristic margin against releasing and holding the same bound for ever."""
+FINITE_AT_BOUND = 1e-5
+"""How much L may change between 1 and 16 floats from a bound, and count as finite on it. A term
+c·log(gap) would change by 2.8c."""
+LOSS_ONTO_BOUND = 1e-3
+"""The most that L may fall when a search that ran towards a bound is put on it. A heuristic
+margin: after a larger fall the supremum is not on the bound."""
 
 
-def _visible(value: float) -> float:
-    return 1e-9 + 100 * EPS * abs(value)
+def _least_gain(value: float) -> float:
+    """The least change in L, near this value, that counts as real."""
+    return GAIN_OFF_BOUND + 100 * EPS * abs(value)
 
 
 @dataclass(frozen=True)
 class Region:
-    """Where a maximum may lie: within the bounds, and on the face of any fixed parameters.
+    """Where a maximum may lie: within the bounds, and with any fixed parameters at their values.
 
     `typical` is a point well inside, which gives each distance from a bound its scale.
     `cone` names any coordinates that make a covariance matrix, and `levels` any that are
@@ -55,9 +70,9 @@ class Region:
         return np.asarray(self.pinned(xs).any(axis=-1))
 
     def active_set_at(self, x: Floats) -> ActiveSet:
-        return self.fixed.holding(x, self.pinned(x) | self._idle(x))
+        return self.fixed.holding(x, self.pinned(x) | self._unidentified(x))
 
-    def _idle(self, x: Floats) -> Bools:
+    def _unidentified(self, x: Floats) -> Bools:
         """Which coordinates have no effect at x, and so are held with those that make them so."""
         idle = np.zeros(len(x), bool) if self.cone is None else self.cone.idle(x)
         idle[self.fixed.held] = False
@@ -65,20 +80,22 @@ class Region:
 
     def is_corner(self, x: Floats) -> bool:
         """Whether L may rise from the bounds that hold x, though it falls along every axis."""
-        return bool(self.pinned(x).any() and self._idle(x).any())
+        return bool(self.pinned(x).any() and self._unidentified(x).any())
 
-    def _admitted(self, x: Floats) -> Floats:
+    def _feasible(self, x: Floats) -> Floats:
+        """x with the fixed parameters restored, and any coordinate on or past a bound just
+        inside."""
         x = np.where((x > self.bounds.low) & (x < self.bounds.high), x, self.bounds.just_inside(x))
         return self.fixed.lift(x[self.fixed.free])
 
-    def _at_rest(self, x: Floats) -> Floats:
+    def _canonical(self, x: Floats) -> Floats:
         """The same covariance, with its idle coordinates at 0."""
-        if self.cone is None or not self._idle(x).any():
+        if self.cone is None or not self._unidentified(x).any():
             return x
-        return self._admitted(self.cone.with_root(x, self.cone.root(x)))
+        return self._feasible(self.cone.with_root(x, self.cone.root(x)))
 
     def _higher(self, objective: Objective, x: Floats) -> Floats | None:
-        """A point inside the bounds that hold x, to which L rises."""
+        """A point off the active bounds at which L is higher; None if none is found."""
         inside, rises = self.inwards(objective, x)
         if rises:
             return inside
@@ -87,27 +104,31 @@ class Region:
         value = objective.gradient(x)[0]
 
         def gain(point: Floats) -> float:
-            return objective.gradient(self._at_rest(self._admitted(point)))[0] - value
+            return objective.gradient(self._canonical(self._feasible(point)))[0] - value
 
-        higher = self.cone.higher(gain, x, self.typical, _visible(value))
-        return None if higher is None else self._admitted(higher)
+        higher = self.cone.higher(gain, x, self.typical, _least_gain(value))
+        return None if higher is None else self._feasible(higher)
 
     def inwards(self, objective: Objective, x: Floats) -> tuple[Floats, bool]:
-        """A point just inside the bounds that hold x, or else True and a higher point.
+        """Check the KKT sign condition at each active bound.
 
-        At a bound itself the slope may be zero by symmetry, as a standard deviation's is. So it is
-        judged where the value first shows a change.
+        If L rises inwards from one, it gives a point there and True. Otherwise it gives False, and
+        x with each such coordinate moved slightly inwards.
+
+        At a bound itself the slope may be zero by symmetry, as a standard deviation's is. So probes
+        approach the bound from `typical`, and the slope is read at the first whose value cannot be
+        told from the bound's.
         """
         value, probe = objective.gradient(x)[0], x.copy()
-        visible = _visible(value)
+        least_gain = _least_gain(value)
         for j in np.flatnonzero(self.pinned(x)):
             inside = x.copy()
-            for rung in range(_RUNGS):
-                inside[j] = x[j] + (self.typical[j] - x[j]) / _SHRINK**rung
+            for power in range(_PROBES):
+                inside[j] = x[j] + (self.typical[j] - x[j]) / _SHRINK**power
                 reached, gradient = objective.gradient(inside)
-                if reached > value + visible:
+                if reached > value + least_gain:
                     return inside, True
-                if abs(reached - value) <= visible:
+                if abs(reached - value) <= least_gain:
                     break
             if gradient[j] * (inside[j] - x[j]) > 0:
                 return inside, True
@@ -120,46 +141,54 @@ class Region:
         x, blamed = failure.x, np.isin(self.names.names, failure.parameters)
         on, near = (np.where(blamed, self.bounds.just_inside(x, k), x) for k in (1, 16))
         first, second, stopped = (objective.gradient(point)[0] for point in (on, near, x))
-        finite = abs(first - second) < 1e-5 + 100 * EPS * abs(first)
-        return on if finite and first > stopped - 1e-3 else None
+        finite = abs(first - second) < FINITE_AT_BOUND + 100 * EPS * abs(first)
+        return on if finite and first > stopped - LOSS_ONTO_BOUND else None
 
-    def _on_face(self, search: Searcher, objective: Objective, x: Floats) -> Maximum | Failure:
-        face = self.active_set_at(x)
-        if not len(face.held):
+    def _search_active_set(
+        self, search: Searcher, objective: Objective, x: Floats
+    ) -> Maximum | Failure:
+        """Maximise over the coordinates that are free at x, and give the outcome in all p."""
+        active = self.active_set_at(x)
+        if not len(active.held):
             return search(objective, self.bounds, x, self.names)
-        if not len(face.free):
+        if not len(active.free):
             if not np.isfinite(value := objective.gradient(x)[0]):
                 raise UnusableStart
             return Maximum(x, value, Information(*np.zeros((2, len(x), len(x)))))
-        inner = self.bounds.subset(face.free)
-        outcome = search(Held(objective, face), inner, x[face.free], face.names(self.names))
+        inner = self.bounds.subset(active.free)
+        outcome = search(Held(objective, active), inner, x[active.free], active.names(self.names))
         if isinstance(outcome, Failure):
-            return outcome if outcome.x is None else replace(outcome, x=face.lift(outcome.x))
+            return outcome if outcome.x is None else replace(outcome, x=active.lift(outcome.x))
         information = outcome.information
         assert not isinstance(information, Arrow)  # any levels were profiled out before this
-        information = information and face.padded(information)
-        return replace(outcome, x=face.lift(outcome.x), information=information)
+        information = information and active.padded(information)
+        return replace(outcome, x=active.lift(outcome.x), information=information)
 
     def _border(self, levels: Levels) -> "Region":
+        """The same region for the border alone, once the levels are profiled out."""
         border, fixed, matrix = levels.border, self.fixed, levels.matrix
         among = np.isin(fixed.held, border)
         slopes = None if fixed.slopes is None else fixed.slopes[among][:, border]
-        face = ActiveSet(fixed.anchor[border], np.searchsorted(border, fixed.held[among]), slopes)
+        active = ActiveSet(fixed.anchor[border], np.searchsorted(border, fixed.held[among]), slopes)
         jacobian = None if matrix is None else lambda _: matrix
         names = Names([self.names.names[i] for i in border], jacobian)
-        return Region(self.bounds.subset(border), face, self.typical[border], names)
+        return Region(self.bounds.subset(border), active, self.typical[border], names)
 
     def maximise(
         self, search: Searcher, objective: Objective, x: Floats, hold: bool
     ) -> Maximum | Failure:
-        """With `hold`, take up each bound that a search runs to. Let go of any that L leaves."""
+        """Search, release any bound from which L rises, and search again until none does.
+
+        With `hold`, a bound that a search runs to becomes active. Otherwise that is a failure.
+        """
         x, failure = self.fixed.lift(x[self.fixed.free]), None
         if (levels := self.levels) is not None:
             profiled = Profiled(objective, levels, x, ~levels.mask(self.fixed.held)[0])
             within = functools.partial(self._border(levels).maximise, search, hold=hold)
             return maximise_profiled(profiled, x, within, self.names.names)
+        # A few changes for each bounded coordinate are allowed; more suggests cycling.
         for _ in range(2 + 3 * np.count_nonzero(np.isfinite(self.bounds.nearest(x)))):
-            outcome = self._on_face(search, objective, self._at_rest(x))
+            outcome = self._search_active_set(search, objective, self._canonical(x))
             if isinstance(outcome, Maximum):
                 if not self.pinned(outcome.x).any():
                     return outcome

@@ -1,7 +1,7 @@
 """The information of a likelihood with one parameter for each of many levels.
 
 No term reads two levels' parameters α, so their block D of the information is diagonal. With the k
-other parameters z as its border,
+other parameters z as its border, A = RᵀR is a block arrowhead matrix:
 
     A = [ D    DF        ]     R = [ √D  √D·F ]
         [ FᵀD  S + FᵀDF  ]         [ 0   R_S  ]
@@ -20,13 +20,21 @@ from jaxinfluence.engine.optimise.linearisation import Rows
 from jaxinfluence.errors import InputError
 
 DENSE_LIMIT = 10_000  # parameters; one p × p matrix then takes 0.8 GB
-_ALIKE = 1e-8  # relative spread of slopes that are equal but for the error in finding them
-_NO_OFFSET = 1e-6  # a smaller slope is such an error itself, and marks no intercept
+
+INTERCEPT_SLOPE_SPREAD = 1e-8
+"""The relative spread of the levels' slopes in a parameter, below which it is an intercept. An
+intercept's slopes are all equal, but for the error in computing them."""
+INTERCEPT_LEAST_SLOPE = 1e-6
+"""The least slope of the levels that can mark an intercept. A smaller one may be only the error
+in computing a slope of 0."""
 
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """Entries start..stop of an x of this size. `matrix` takes the border to the user's own."""
+    """The levels' parameters: entries start..stop of an x of this size. The rest are the border.
+
+    `matrix`, (k, k), takes the border to the user's parameters. None means the identity.
+    """
 
     start: int
     stop: int
@@ -46,6 +54,7 @@ class Levels:
         return np.r_[: self.start, self.stop : self.size]
 
     def join(self, block: Floats, border: Floats) -> Floats:
+        """Put the levels' rows and the border's rows together in the order of x."""
         return np.concatenate([border[: self.start], block, border[self.start :]])
 
     def mask(self, positions: Ints) -> tuple[Bools, Bools]:
@@ -62,7 +71,7 @@ def _by_row(scale: Floats, array: Floats) -> Floats:
 
 
 def reciprocal(values: Floats) -> Floats:
-    """0 where a value is not positive."""
+    """1/values, but 0 where a value is not positive, or is so small that this might overflow."""
     return np.divide(1.0, values, out=np.zeros_like(values), where=values > 1e-300)
 
 
@@ -139,7 +148,7 @@ class Arrow:
         return self.solve(rhs) - self.solve_holding(rhs, chosen)
 
     def metric_factor(self, chosen: Ints, rows: Rows) -> Floats:
-        """QᵀR, as for `Information`."""
+        """QᵀR, where Q is an orthonormal basis of the whitened gradients of θ[chosen]."""
         if len(chosen) == np.count_nonzero(self.diagonal) + np.count_nonzero(self.border.moving):
             self._require_small()
             return self.measure(np.eye(self.levels.size))[np.sort(chosen)]
@@ -156,9 +165,15 @@ class Arrow:
         return self.levels.join(self._roots[0], np.sqrt(self.border.lengths**2 + through))
 
     def structural(self, chosen: Ints) -> Ints:
-        """The border, less any intercept: an entry whose move all free levels offset alike."""
+        """The chosen entries of the border, less any intercept.
+
+        An intercept is an entry whose change every free level offsets by the same amount, so that
+        its column of F is constant and not 0.
+        """
         slopes = self.slopes[self.diagonal > 0]
-        intercepts = np.ptp(slopes, axis=0) < _ALIKE * (np.abs(slopes[0]) - _NO_OFFSET)
+        intercepts = np.ptp(slopes, axis=0) < INTERCEPT_SLOPE_SPREAD * (
+            np.abs(slopes[0]) - INTERCEPT_LEAST_SLOPE
+        )
         return np.intersect1d(chosen, self.levels.border[~intercepts])
 
     def magnitude(self, x: Floats) -> Floats:

@@ -10,9 +10,13 @@ from jaxinfluence.engine.arrays import Bools, Floats, Ints
 from jaxinfluence.engine.inputs import Layout
 from jaxinfluence.errors import InputError, listing
 
-_DEEPEST = -7.0  # log of the most that one step may shrink the gap to a bound
-_INSIDE = 1e-60  # so small that no value shows it, while its fourth power is still a float
-_HIGHEST = 2.0  # beyond this log ratio, a step away from a bound grows only linearly
+_LEAST_LOG_RATIO = -7.0  # one step may shrink the gap to a bound about a thousandfold
+_MOST_LOG_RATIO = 2.0  # beyond this, a step away from a bound grows only linearly
+_STRAIGHT_ABOVE = 0.75  # the share of an axis's information that a curved path may cancel
+
+LEAST_BOUND_OFFSET = 1e-60
+"""The gap, in the parameter's own units, that stands for a bound at 0. It is so small that no
+value shows it, while its fourth power is still a float."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Bounds:
 
     @classmethod
     def parse(cls, bounds: Mapping[str, Any] | None, layout: Layout) -> "Bounds":
+        """The flat bounds for a user's {name: (low, high)}, in which None means unbounded."""
         low, high = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
         if bounds is not None and not isinstance(bounds, Mapping):
             raise InputError('bounds must be a dict, such as {"sigma2": (0, None)}.')
@@ -59,43 +64,55 @@ class Bounds:
         return xp.where(x - self.low <= self.high - x, self.low, self.high)
 
     def just_inside(self, x: Floats, floats: int = 1) -> Floats:
-        """The point that stands for each nearer bound: there a root still has derivatives."""
+        """The point so many floats inside each nearer bound, which stands for the bound itself.
+
+        On the bound, a function such as a square root would have no derivative.
+        """
         edge = self.nearest(x)
-        gap = floats * np.maximum(np.abs(np.spacing(edge)), _INSIDE)
+        gap = floats * np.maximum(np.abs(np.spacing(edge)), LEAST_BOUND_OFFSET)
         return np.where(edge == self.low, edge + gap, edge - gap)
 
     def touching(self, x: Floats) -> Bools:
-        """Which coordinates stand for a bound."""
+        """Which coordinates are on a bound, in the sense of `just_inside`."""
         with np.errstate(invalid="ignore"):
             return (x == self.just_inside(self.low)) | (x == self.just_inside(self.high))
 
     def path_curvature(self, x: Floats, gradient: Floats, diagonal: Floats) -> Floats:
-        """Second derivative of the path that `move` follows from x.
+        """The second derivative c, (p,), of the path that `move` follows from x.
 
-        Steps are taken in the log of the gap to the nearer bound. Where the likelihood pushes
-        away from a bound that is much closer than its own scale, the log would hold it there.
+        Steps are taken in the log of the signed gap to the nearer bound, so c = 1/gap. That changes
+        the information's `diagonal` by −gradient·c. Where L rises away from a very near bound, this
+        would cancel most of the curvature and make the steps tiny, so there c = 0 and the path is
+        straight.
         """
         path_curvature = 1 / (x - self.nearest(x))
         return np.where(
-            gradient * path_curvature > 0.75 * np.maximum(diagonal, 0), 0.0, path_curvature
+            gradient * path_curvature > _STRAIGHT_ABOVE * np.maximum(diagonal, 0),
+            0.0,
+            path_curvature,
         )
 
     def move(
         self, x: Floats, step: Floats, path_curvature: Floats | None = None, xp: Any = np
     ) -> Floats:
-        """x + step to first order, always inside. By default, straight away from bounds."""
+        """A point strictly inside the bounds that equals x + step to first order.
+
+        A bounded coordinate multiplies its gap by exp(step / gap), which is a step in log(gap). A
+        step away from the bound is straight instead, unless a nonzero `path_curvature` is given. A
+        coordinate that rounding would put on a bound stays where it is.
+        """
         gap = x - self.nearest(x, xp)
         bounded = xp.isfinite(gap)
         if xp is np and not bounded.any():
             return x + step
         gap = xp.where(bounded, gap, 1.0)
         ratio = step / gap
-        curved = gap * xp.expm1(xp.clip(ratio, _DEEPEST, _HIGHEST))
-        curved *= xp.maximum(ratio / _HIGHEST, 1)
+        curved = gap * xp.expm1(xp.clip(ratio, _LEAST_LOG_RATIO, _MOST_LOG_RATIO))
+        curved *= xp.maximum(ratio / _MOST_LOG_RATIO, 1)
         straight = ~bounded | (
             (ratio > 0) & (True if path_curvature is None else path_curvature == 0)
         )
-        reach = 1 - np.exp(_DEEPEST)
+        most_of_gap = 1 - np.exp(_LEAST_LOG_RATIO)
         change = xp.where(straight, step, curved)
-        moved = x + xp.clip(change, reach * (self.low - x), reach * (self.high - x))
+        moved = x + xp.clip(change, most_of_gap * (self.low - x), most_of_gap * (self.high - x))
         return xp.where((moved > self.low) & (moved < self.high), moved, x)

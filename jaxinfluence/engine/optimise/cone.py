@@ -2,7 +2,7 @@
 
 They are standard deviations and partial correlations (Lewandowski, Kurowicka and Joe 2009), so a
 box holds just the positive semidefinite matrices. At a singular matrix some of them have no effect,
-and the way up may follow no axis.
+and L may rise along no single axis and yet along a combination.
 """
 
 from collections.abc import Callable
@@ -14,10 +14,17 @@ import numpy as np
 from jaxinfluence.engine.arrays import Bools, Floats, Ints, norm
 from jaxinfluence.engine.optimise.held import ActiveSet
 
-_SPANNED = 1e-6  # of a row's length; a correlation that stands for ±1 leaves 2·10⁻⁸
-_NIL, _WHOLE = 1e-50, 1e-15  # from a bound, within which a coordinate stands for it
-_SHRINK = 3.0
-_RUNGS = 30
+_SHRINK = 3.0  # the ratio of successive trial lengths
+_LENGTHS = 30  # the last is about 10⁻¹⁴ of the first
+
+DEPENDENT_EFFECT_RESIDUAL = 1e-6
+"""The share of an effect's standard deviation, left by earlier effects, below which they
+determine it. A correlation one float from ±1, which stands for ±1, leaves 2·10⁻⁸."""
+ZERO_STANDARD_DEVIATION = 1e-50
+"""A standard deviation below this counts as 0. One that is held on its bound is 10⁻⁶⁰."""
+PERFECT_CORRELATION_GAP = 1e-15
+"""A partial correlation within this of ±1 counts as ±1. One that is held on its bound is a
+single float away, or about 10⁻¹⁶."""
 
 
 def pairs(size: int) -> list[tuple[int, int]]:
@@ -26,7 +33,10 @@ def pairs(size: int) -> list[tuple[int, int]]:
 
 
 def unit_root(partials: Any, size: int, xp: Any = np) -> Any:
-    """The correlation matrix's lower Cholesky factor."""
+    """The correlation matrix's lower Cholesky factor, (size, size), from partials in `pairs` order.
+
+    Entry (i, j) is ρⱼᵢ·Π √(1 − ρₖᵢ²) over k < j, with ρᵢᵢ = 1, so each row has unit length.
+    """
     rows, left = [[0.0] * size for _ in range(size)], [1.0] * size
     for place, (j, i) in enumerate(pairs(size)):
         rows[i][j] = left[i] * partials[place]
@@ -37,17 +47,24 @@ def unit_root(partials: Any, size: int, xp: Any = np) -> Any:
 
 
 def parts_of(root: Floats) -> tuple[Floats, Floats]:
-    """The standard deviations and partial correlations of root·rootᵀ; 0 for any with no effect."""
+    """The standard deviations and partial correlations of root·rootᵀ; 0 for any with no effect.
+
+    `root` is (size, any). Modified Gram–Schmidt on its normalised rows gives the correlations'
+    Cholesky factor even when that is singular, and `unit_root` is then inverted.
+    """
     size, sds = len(root), np.array([norm(row) for row in root])
-    rest, lower = root / np.where(sds > _NIL, sds, np.inf)[:, None], np.zeros((size, size))
+    rest, lower = (
+        root / np.where(sds > ZERO_STANDARD_DEVIATION, sds, np.inf)[:, None],
+        np.zeros((size, size)),
+    )
     for j in range(size):
-        if (length := norm(rest[j])) > _SPANNED:
+        if (length := norm(rest[j])) > DEPENDENT_EFFECT_RESIDUAL:
             axis = rest[j] / length
             lower[j:, j] = rest[j:] @ axis
             rest = rest - np.outer(lower[:, j], axis)
     partials = np.array([lower[i, j] / (norm(lower[i, j:]) or 1.0) for j, i in pairs(size)])
-    whole = 1 - np.abs(partials) < _WHOLE
-    return sds * (sds > _NIL), np.where(whole, np.sign(partials), partials)
+    perfect = 1 - np.abs(partials) < PERFECT_CORRELATION_GAP
+    return sds * (sds > ZERO_STANDARD_DEVIATION), np.where(perfect, np.sign(partials), partials)
 
 
 @dataclass(frozen=True)
@@ -58,10 +75,10 @@ class Cone:
     partials: Ints
     view: ActiveSet | None = None
 
-    def _whole(self, x: Floats) -> Floats:
+    def _lifted(self, x: Floats) -> Floats:
         return x.copy() if self.view is None else self.view.lift(x)
 
-    def _seen(self, whole: Any) -> Any:
+    def _restricted(self, whole: Any) -> Any:
         return whole if self.view is None else whole[self.view.free]
 
     def root(self, x: Any, xp: Any = np) -> Any:
@@ -71,29 +88,37 @@ class Cone:
 
     def with_root(self, x: Floats, root: Floats) -> Floats:
         """x with the covariance root·rootᵀ. It may lie on its bounds."""
-        whole = self._whole(x)
+        whole = self._lifted(x)
         whole[self.sds], whole[self.partials] = parts_of(root)
-        return self._seen(whole)
+        return self._restricted(whole)
 
     def idle(self, x: Floats) -> Bools:
         """The correlations of an effect that is zero, or that earlier effects determine."""
-        whole = self._whole(x)
-        idle, spent = np.zeros(len(whole), bool), whole[self.sds] < _NIL
+        whole = self._lifted(x)
+        idle, determined = np.zeros(len(whole), bool), whole[self.sds] < ZERO_STANDARD_DEVIATION
         for position, (j, i) in zip(self.partials, pairs(len(self.sds)), strict=True):
-            idle[position] = spent[i] or spent[j]
-            spent[i] |= not idle[position] and 1 - abs(whole[position]) < _WHOLE
-        return self._seen(idle)
+            idle[position] = determined[i] or determined[j]
+            determined[i] |= (
+                not idle[position] and 1 - abs(whole[position]) < PERFECT_CORRELATION_GAP
+            )
+        return self._restricted(idle)
 
     def _slope(
         self, gain: Callable[[Floats], float], x: Floats, scale: Floats, small: float
     ) -> tuple[Floats, float]:
-        """G, such that adding vvᵀ gains wᵀGw for a short v = scale·w, and how short that is."""
+        """The gradient G of L in the covariance, by finite differences, and the length of their
+        step.
+
+        Adding vvᵀ, with v = scale·w, gains about wᵀGw. The step shrinks until each axis gains less
+        than `small`, and the polarisation identity gives the entries off the diagonal. G is not
+        divided by the squared length, since only its signs and directions are used.
+        """
         root, axes = self.root(x), np.eye(len(scale))
 
         def gain_of(w: Floats) -> float:
             return gain(self.with_root(x, np.column_stack([root, scale @ w])))
 
-        for length in _SHRINK ** -np.arange(3, _RUNGS, 2):
+        for length in _SHRINK ** -np.arange(3, _LENGTHS, 2):
             own = np.array([gain_of(length * axis) for axis in axes])
             if np.max(np.abs(own)) < small:
                 break
@@ -104,22 +129,24 @@ class Cone:
         return np.nan_to_num(slope, posinf=0.0, neginf=0.0), length
 
     def higher(
-        self, gain: Callable[[Floats], float], x: Floats, typical: Floats, visible: float
+        self, gain: Callable[[Floats], float], x: Floats, typical: Floats, least_gain: float
     ) -> Floats | None:
-        """A point of visible gain, if the slope G in the covariance ΛΛᵀ leads to one.
+        """A point that gains more than `least_gain`, if the gradient G in ΛΛᵀ leads to one.
 
-        At a maximum G has no positive eigenvalue, and GΛ = 0. Otherwise it pays to add a column
-        to Λ along that eigenvector, or to turn Λ towards GΛ.
+        The KKT conditions on the positive semidefinite cone are that G has no positive eigenvalue,
+        and GΛ = 0. If the first fails, L rises when Λ gains a column along that eigenvector. If the
+        second does, it rises when Λ moves along GΛ. Both are tried at shrinking lengths.
         """
         root, scale = self.root(x), self.root(typical)
-        slope, shortest = self._slope(gain, x, scale, 1e3 * visible)
+        # Gains of up to 1000 times the least are nearly linear, and still have a few digits.
+        slope, shortest = self._slope(gain, x, scale, 1e3 * least_gain)
         values, vectors = np.linalg.eigh(slope)
-        turn = slope @ np.linalg.solve(scale, root)
-        turn, column = scale @ turn / (norm(turn.ravel()) or 1.0), scale @ vectors[:, -1]
-        for length in _SHRINK ** -np.arange(_RUNGS):
+        ascent = slope @ np.linalg.solve(scale, root)
+        ascent, column = scale @ ascent / (norm(ascent.ravel()) or 1.0), scale @ vectors[:, -1]
+        for length in _SHRINK ** -np.arange(_LENGTHS):
             grown = [np.column_stack([root, length * column])] if values[-1] > 0 else []
-            for moved in (*grown, root + length * turn):
-                if gain(point := self.with_root(x, moved)) > visible:
+            for moved in (*grown, root + length * ascent):
+                if gain(point := self.with_root(x, moved)) > least_gain:
                     return point
             if length < shortest / 10:
                 break

@@ -14,12 +14,12 @@ from jaxinfluence.engine.optimise.newton import trust_region
 from jaxinfluence.engine.optimise.objective import Objective, hessian_along
 
 _ITERATIONS = 25
-_ENOUGH = 1e-3
+_ENOUGH = 1e-3  # a predicted gain in L; a Newton step is then under 0.05 standard errors
 
 
 @dataclass(frozen=True)
 class ActiveSet:
-    """The flat set through `anchor` on which the `held` coordinates follow from the others.
+    """The affine set through `anchor` on which the `held` coordinates follow from the others.
 
     `slopes` is ∂x[held]/∂x, with zeros in the held columns. None means that they stay as they are.
     """
@@ -47,17 +47,20 @@ class ActiveSet:
         return gradient[self.free]
 
     def lift(self, z: Floats) -> Floats:
+        """The full x, (p,), whose free coordinates are z."""
         point = self.anchor + self.along(z - self.anchor[self.free])
         point[self.free] = z
         return point
 
     def holding(self, x: Floats, more: Bools) -> "ActiveSet":
-        """The face through x, which is on this one, with further coordinates held."""
+        """The active set through x, which lies in this one, with further coordinates held."""
         added = np.setdiff1d(np.flatnonzero(more), self.held)
         slopes = None if self.slopes is None else np.pad(self.slopes, ((0, len(added)), (0, 0)))
         return ActiveSet(x, np.concatenate([self.held, added]), slopes)
 
     def names(self, names: Names) -> Names:
+        """The free coordinates' names, with the Jacobian restricted to them."""
+
         def jacobian(z: Floats) -> Floats:
             assert names.jacobian is not None
             return self.within(names.jacobian(self.lift(z))[self.free].T).T
@@ -73,29 +76,29 @@ class ActiveSet:
 
 
 class Held:
-    """An objective on a face, as a function of the free coordinates."""
+    """An objective restricted to an active set, as a function of the free coordinates."""
 
-    def __init__(self, objective: Objective, face: ActiveSet) -> None:
-        self.objective, self.face = objective, face
+    def __init__(self, objective: Objective, active: ActiveSet) -> None:
+        self.objective, self.active = objective, active
         self.expensive, self.step_tolerance = objective.expensive, objective.step_tolerance
 
     def sample(self) -> "Held | None":
         sample = self.objective.sample()
-        return None if sample is None else Held(sample, self.face)
+        return None if sample is None else Held(sample, self.active)
 
     def gradient(self, x: Floats) -> tuple[float, Floats]:
-        value, gradient = self.objective.gradient(self.face.lift(x))
-        return value, self.face.within(gradient)
+        value, gradient = self.objective.gradient(self.active.lift(x))
+        return value, self.active.within(gradient)
 
     def hessian(self, x: Floats, basis: Floats) -> tuple[float, Floats, Floats]:
-        point, moves = self.face.lift(x), self.face.along(basis)
+        point, moves = self.active.lift(x), self.active.along(basis)
         whole = basis.shape[1] == len(x)  # else it is one product of a matrix-free search
         value, gradient, product = (
             hessian_along(self.objective, point, moves)
             if whole
             else self.objective.hessian(point, moves)
         )
-        return value, self.face.within(gradient), self.face.within(product)
+        return value, self.active.within(gradient), self.active.within(product)
 
 
 def ascend_holding(
@@ -107,12 +110,15 @@ def ascend_holding(
     enough: float = _ENOUGH,
     relative: bool = False,
 ) -> tuple[Floats, float]:
-    """The point reached and its value, which is −∞ if the start is unusable."""
-    face = ActiveSet(start, np.asarray(held, int))
-    reduced = Held(objective, face)
+    """A rough, uncertified trust-region ascent with the `held` coordinates kept as they start.
+
+    It gives the point reached and its value, which is −∞ if the start is unusable.
+    """
+    active = ActiveSet(start, np.asarray(held, int))
+    reduced = Held(objective, active)
     reduced.expensive = False
-    if (first := iterate_at(reduced, start[face.free])) is None:
+    if (first := iterate_at(reduced, start[active.free])) is None:
         return start, -np.inf
-    inner = bounds.subset(face.free)
+    inner = bounds.subset(active.free)
     last = trust_region(reduced, inner, first, iterations, enough=enough, relative=relative).last
-    return face.lift(last.x), last.value
+    return active.lift(last.x), last.value

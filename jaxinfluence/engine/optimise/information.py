@@ -9,9 +9,18 @@ from jaxinfluence.engine.arrays import Bools, Floats, Ints, norm
 from jaxinfluence.engine.optimise.linearisation import Rows
 from jaxinfluence.engine.optimise.objective import Objective
 
-_WELL_CONDITIONED = 1e-6  # smallest scaled eigenvalue that needs no second look
-_CLEARLY_NEGATIVE = -1e-12
-_SINGULAR = 1e12  # of the scaled root; a duplicated column gives about 1e16
+REFINE_HESSIAN_BELOW = 1e-6
+"""The ratio of least to greatest scaled eigenvalue below which the Hessian is taken again in a
+whitening basis. Above it, the least eigenvalue already has about ten digits."""
+INDEFINITE_EIGENVALUE_RATIO = -1e-12
+"""The same ratio below which the information is indefinite. Rounding does not explain so
+negative an eigenvalue, so a better basis would not help."""
+DEFINITE_EIGENVALUE_RATIO = 1e-14
+"""The same ratio above which the information is positive definite. It is about 50 times the
+rounding error of a computed eigenvalue."""
+SINGULAR_INFORMATION_ROOT = 1e12
+"""The root of a variance inflation factor, √(Aⱼⱼ·A⁻¹ⱼⱼ), at which the information is singular. A
+duplicated column gives about 10¹⁶, through rounding alone."""
 
 
 @jax.tree_util.register_dataclass
@@ -101,7 +110,10 @@ class Information:
             return np.array([norm(row) for row in self._slopes(np.arange(self.width), rows)])
 
     def drift(self, other: "Information") -> float:
-        """The largest relative change, in any direction, from this information to another."""
+        """The largest relative change, in any direction, from this information to another, A′.
+
+        It is max |λ − 1| over the eigenvalues λ of WᵀA′W.
+        """
         ratio = other.root @ self.whitener
         if not np.isfinite(squared := ratio.T @ ratio).all():
             return np.inf
@@ -140,14 +152,15 @@ class Iterate:
         if not np.all(np.isfinite(matrix)) or np.any(np.diag(matrix) <= 0):
             return None
         scale, values, vectors = scaled_spectrum(matrix)
-        if values[0] <= 1e-14 * values[-1]:
+        if values[0] <= DEFINITE_EIGENVALUE_RATIO * values[-1]:
             return None
         factors = _refined(self.basis, scale, values, vectors)
-        spread = np.linalg.norm(factors.root, axis=0) * np.linalg.norm(factors.whitener, axis=1)
-        return factors if np.max(spread) < _SINGULAR else None
+        inflation = np.linalg.norm(factors.root, axis=0) * np.linalg.norm(factors.whitener, axis=1)
+        return factors if np.max(inflation) < SINGULAR_INFORMATION_ROOT else None
 
 
 def _refined(basis: Information, scale: Floats, values: Floats, vectors: Floats) -> Information:
+    """Factors of A from the scaled spectrum of BᵀAB = SVΛVᵀS: R = √Λ·VᵀS·B⁻¹, and W = R⁻¹."""
     lengths = np.sqrt(values)
     return Information(
         root=(vectors.T * lengths[:, None] * scale) @ basis.root,
@@ -160,7 +173,11 @@ def _symmetric(matrix: Floats) -> Floats:
 
 
 def iterate_at(objective: Objective, x: Floats) -> Iterate | None:
-    """Look at the objective around x; None where anything is not finite."""
+    """The value, gradient and information at x; None where anything is not finite.
+
+    A nearly singular information is taken again, at most twice, along the whitener of the last
+    estimate. Each pass recovers small eigenvalues that rounding had hidden in the one before.
+    """
     basis = Information(np.eye(len(x)), np.eye(len(x)))
     value, gradient, product = objective.hessian(x, basis.whitener)
     if not (np.isfinite(value) and np.isfinite(gradient).all() and np.isfinite(product).all()):
@@ -170,8 +187,9 @@ def iterate_at(objective: Objective, x: Floats) -> Iterate | None:
         if np.any(np.diag(in_basis) <= 0):
             break
         scale, values, vectors = scaled_spectrum(in_basis)
-        if not _CLEARLY_NEGATIVE < values[0] / values[-1] < _WELL_CONDITIONED:
+        if not INDEFINITE_EIGENVALUE_RATIO < values[0] / values[-1] < REFINE_HESSIAN_BELOW:
             break
+        # An eigenvalue lost in rounding is put at about the size of that rounding.
         finer = _refined(basis, scale, np.maximum(np.abs(values), 1e-15), vectors)
         product = objective.hessian(x, finer.whitener)[2]
         if not np.isfinite(product).all():

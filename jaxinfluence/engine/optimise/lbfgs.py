@@ -15,7 +15,8 @@ from jaxinfluence.engine.optimise.objective import Objective
 from jaxinfluence.engine.tracing import kernel
 
 LBFGS_STEPS = 500
-_TRIES = 40  # lengths of one step
+_TRIES = 40  # lengths of one step, each a third of the last
+_ARMIJO = 1e-4  # the usual constant of sufficient increase (Nocedal and Wright 2006, section 3.1)
 
 
 @functools.cache
@@ -49,9 +50,14 @@ def _no_history(x: jax.Array, *, optimiser: Any) -> Any:
 
 @kernel
 def _judge_trial(old: _Ascent, shares: list[Any]) -> _Ascent:
-    """Accept the trial and take optax's next direction, or else shorten the step."""
+    """Accept the trial and take optax's next direction, or else shorten the step.
+
+    A trial x + s is accepted on Armijo's condition, L(x + s) > L(x) + c·gᵀs. Nothing enforces the
+    curvature condition, so the next direction may lead downhill. The gradient, cut to at most unit
+    length, then replaces it.
+    """
     value, gradient = summed(shares)
-    enough = value > old.value + 1e-4 * jnp.maximum(old.gradient @ (old.trial - old.x), 0.0)
+    sufficient = value > old.value + _ARMIJO * jnp.maximum(old.gradient @ (old.trial - old.x), 0.0)
 
     def accept() -> _Ascent:
         descent, history = _lbfgs().update(-gradient, old.history, old.trial)
@@ -75,16 +81,20 @@ def _judge_trial(old: _Ascent, shares: list[Any]) -> _Ascent:
         going = old.going & (old.tries + 1 < _TRIES)
         return old._replace(step=old.step / 3, tries=old.tries + 1, going=going)
 
-    sound = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-    new = jax.lax.cond(old.going & enough & sound, accept, shorten)
+    finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+    new = jax.lax.cond(old.going & sufficient & finite, accept, shorten)
     return new._replace(trial=Bounds(*new.bounds).move(new.x, new.step, xp=jnp))
 
 
 def lbfgs(
     objective: Objective, bounds: Bounds, x: Floats, iterations: int, tolerance: float = 1e-10
 ) -> Floats:
-    """optax's L-BFGS directions, with a line search that takes one gradient a call, so that data
-    may stream. The start is the first trial."""
+    """L-BFGS (Liu and Nocedal 1989): optax's directions, with a backtracking line search.
+
+    The line search takes one gradient a call, so that data may stream. The start is the first
+    trial. It stops when a step gains at most `tolerance` × min(1, the gain so far), and certifies
+    nothing.
+    """
     steps = min(iterations, LBFGS_STEPS)
     start = _Ascent(
         x=x,

@@ -1,4 +1,5 @@
-"""Iterations whose vectors stay on the device, where the host looks in only now and then."""
+"""Iterations whose vectors stay on the device, with the host testing for the end every few
+steps."""
 
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar, runtime_checkable
@@ -14,7 +15,10 @@ State = TypeVar("State", bound=Any)
 
 @runtime_checkable
 class Queueing(Protocol):
-    """An objective that, if `resident`, gives its derivatives in shares, without waiting."""
+    """An objective that can dispatch its derivatives asynchronously, if its data are `resident`.
+
+    `queued` gives a list of shares, which add up to the value, the gradient and any product.
+    """
 
     @property
     def resident(self) -> bool: ...
@@ -23,7 +27,7 @@ class Queueing(Protocol):
 
 
 def summed(shares: list[Any]) -> Any:
-    """For use in a kernel: the value, the gradient and any product."""
+    """Add up the shares inside a kernel, to the value, the gradient and any Hessian product."""
     return jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *shares)
 
 
@@ -34,10 +38,11 @@ def iterate(
     advance: Callable[..., State],
     most: int,
 ) -> State:
-    """Advance a state until its `going` is false, by at most so many steps.
+    """Advance a state until its `going` is false, by at most `most` steps.
 
-    `ask` names the point and basis of the next derivatives. The kernel `advance` takes the state
-    and their shares. It must leave a finished state as it is, since steps are sent ahead.
+    `ask` gives the point and basis of the next derivatives; a basis of None asks for the gradient
+    alone. The kernel `advance` takes the state and their shares. It must leave a finished state as
+    it is, since several steps are dispatched before `going` is read.
     """
     queue = devices.settings().queue
     if queue > 1 and isinstance(objective, Queueing) and objective.resident:

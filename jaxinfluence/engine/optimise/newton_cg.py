@@ -10,8 +10,15 @@ import numpy as np
 from jaxinfluence.engine import devices
 from jaxinfluence.engine.arrays import EPS, Bools, Floats, Ints, generic_direction, norm
 from jaxinfluence.engine.optimise.bounds import Bounds
-from jaxinfluence.engine.optimise.certify import Maximum
-from jaxinfluence.engine.optimise.failure import Failure, Names, capped, on_boundary, runaway
+from jaxinfluence.engine.optimise.certify import STEADY_INFORMATION, Maximum
+from jaxinfluence.engine.optimise.failure import (
+    MAIN_BLAMED_SHARE,
+    Failure,
+    Names,
+    capped,
+    on_boundary,
+    runaway,
+)
 from jaxinfluence.engine.optimise.lbfgs import lbfgs
 from jaxinfluence.engine.optimise.linearisation import Rows
 from jaxinfluence.engine.optimise.looping import iterate, summed
@@ -21,10 +28,26 @@ from jaxinfluence.engine.tracing import kernel
 
 CG_STEPS = 5_000
 _NEWTON_STEPS = 60
-_EQUILIBRATIONS = 24
+_HALVINGS = 40  # they shorten a step by 10⁻¹²
+_EQUILIBRATIONS = 24  # Hessian-vector products, in four sweeps
 _FACTORED = 16  # parameters of interest; the metric's factor costs a solve for each
-_FLAT = 1e-12  # curvature on the equilibrated scale
-_ARRIVED = 1e-8  # standard errors
+_FORCING = 1e-6, 1e-2  # the range of the relative residual to which a Newton step is solved
+
+CG_FLAT_CURVATURE = 1e-12
+"""The Rayleigh quotient of the equilibrated information below which a direction is flat. Its
+rows have about unit length, so a solve would then keep under 4 digits."""
+CG_SOLVE_RESIDUAL = 1e-10
+"""The relative residual of a matrix-free solve. The solution's relative error is at most this
+times the condition number of the equilibrated information."""
+CG_PROBE_RESIDUAL = 1e-8
+"""The relative residual of the solve that tests for a positive definite information. It is far
+below a generic vector's share of any direction, about 1/√p, so a flat one cannot be skipped."""
+NEWTON_CG_DECREMENT = 1e-8
+"""The Newton decrement at which Newton–CG has converged. That step is still taken, so the error
+left is smaller again."""
+NEWTON_CG_RUNAWAY_GAIN = 1e-3
+"""The least gain in L for which Newton–CG tests for a rise without end. From a start that is
+already the maximum, the test would compare only rounding errors."""
 
 
 def _ill_conditioned(x: Floats) -> Failure:
@@ -35,6 +58,8 @@ def _ill_conditioned(x: Floats) -> Failure:
 
 @dataclass(frozen=True)
 class _Solve:
+    """The result of conjugate gradients, with any direction of non-positive curvature it met."""
+
     solution: Floats
     converged: bool
     flat_direction: Floats | None = None
@@ -56,9 +81,14 @@ class _Conjugate(NamedTuple):
 
 @kernel
 def _conjugate_step(old: _Conjugate, shares: list[Any]) -> _Conjugate:
+    """One step of conjugate gradients (Hestenes and Stiefel 1952), given the Hessian × `move`.
+
+    With direction d and residual r, the solution gains αd, where α = rᵀr / dᵀAd. Then r′ = r − αAd,
+    and d′ = r′ + (r′ᵀr′ / rᵀr)·d. The state is frozen once rᵀr ≤ `goal`, or d is flat.
+    """
     product = -summed(shares)[2][:, 0] * old.inverse_scale
     squared, curvature = old.residual @ old.residual, old.direction @ product
-    flat = old.going & ~(curvature > _FLAT * (old.direction @ old.direction))
+    flat = old.going & ~(curvature > CG_FLAT_CURVATURE * (old.direction @ old.direction))
     residual = old.residual - squared / curvature * product
     direction = residual + residual @ residual / squared * old.direction
     new = old._replace(
@@ -92,7 +122,11 @@ class Products:
         return -self.objective.hessian(self.x, vector[:, None])[2][:, 0]
 
     def _equilibrate(self) -> Floats:
-        """Scales under which A's rows have about unit length, from random products."""
+        """Scales s, (p,), under which the rows of A / ssᵀ have about unit length.
+
+        This is Ruiz's (2001) iteration, which multiplies each scale by the root of its row's
+        length. The lengths are estimated from products: for random signs u, E[(Au)ᵢ²] = Σⱼ Aᵢⱼ².
+        """
         rng, scale = np.random.default_rng(0), np.ones(len(self.x))
         probes = _EQUILIBRATIONS // 4
         for _ in range(4):
@@ -106,9 +140,10 @@ class Products:
         return scale
 
     def attempt(self, rhs: Floats, tolerance: float, free: Bools | None = None) -> _Solve:
-        """Conjugate gradients, which stop at any direction that is not curved downwards.
+        """Solve A·d = rhs by conjugate gradients, to the relative residual `tolerance`.
 
-        SciPy's `cg` would pass over such a direction, and it is the evidence of a saddle.
+        It stops at any direction of non-positive curvature. SciPy's `cg` would pass over such a
+        direction, and it is the evidence of a saddle.
         """
         inverse_scale = (self.free if free is None else self.free & free) / self.scale
         residual = rhs * inverse_scale
@@ -131,7 +166,7 @@ class Products:
         """A⁻¹·rhs, within the `free` coordinates if they are given."""
         if rhs.ndim == 2:
             return np.column_stack([self.solve(column, free) for column in rhs.T])
-        outcome = self.attempt(rhs, 1e-10, free)
+        outcome = self.attempt(rhs, CG_SOLVE_RESIDUAL, free)
         if not outcome.converged:
             raise _ill_conditioned(self.x).error()
         return outcome.solution
@@ -162,7 +197,8 @@ class Products:
 def _line_search(
     objective: Objective, bounds: Bounds, x: Floats, value: float, step: Floats
 ) -> Floats | None:
-    for _ in range(40):
+    """Halve the step until L does not fall beyond rounding; None if it always does."""
+    for _ in range(_HALVINGS):
         trial = bounds.move(x, step)
         reached, gradient = objective.gradient(trial)
         if reached >= value - 64 * EPS * abs(value) and np.isfinite(gradient).all():
@@ -171,14 +207,18 @@ def _line_search(
     return None
 
 
-def _objection(products: Products, step: Floats, names: Names) -> Failure | None:
-    """None if the information is positive definite, and steady over the last step."""
+def _check_maximum(products: Products, step: Floats, names: Names) -> Failure | None:
+    """None if the information is positive definite, and steady over the last step.
+
+    Conjugate gradients on a generic right-hand side test the first, and stepᵀA·step at both ends of
+    the step tests the second.
+    """
     x, scale = products.x, products.scale
-    probe = products.attempt(generic_direction(len(x)) * scale, 1e-8)
+    probe = products.attempt(generic_direction(len(x)) * scale, CG_PROBE_RESIDUAL)
     if probe.flat_direction is not None:
         return Failure(
             "singular",
-            names.blame(x, probe.flat_direction, scale, 0.3),
+            names.blame(x, probe.flat_direction, scale, MAIN_BLAMED_SHARE),
             x,
             "The information matrix is singular or indefinite along {}.",
             "Remove aliased or unused parameters, look for separation, or add a log_prior.",
@@ -186,14 +226,23 @@ def _objection(products: Products, step: Floats, names: Names) -> Failure | None
     if not probe.converged:
         return _ill_conditioned(x)
     further = Products(products.objective, x + step, scale)
-    if step.any() and not abs(step @ further(step) / (step @ products(step)) - 1) < 0.1:
-        return runaway(names.blame(x, step, np.ones(len(x)), 0.3), x)
+    if (
+        step.any()
+        and not abs(step @ further(step) / (step @ products(step)) - 1) < STEADY_INFORMATION
+    ):
+        return runaway(names.blame(x, step, np.ones(len(x)), MAIN_BLAMED_SHARE), x)
     return None
 
 
 def newton_cg(
     objective: Objective, bounds: Bounds, start: Floats, names: Names, iterations: int
 ) -> Maximum | Failure:
+    """Line-search Newton–CG (Nocedal and Wright 2006, algorithm 7.1), after a rough L-BFGS ascent.
+
+    Each Newton system is solved to a relative residual equal to the last Newton decrement
+    √(gᵀA⁻¹g), within `_FORCING`, so that early steps are cheap and late ones accurate. If the first
+    direction has no positive curvature, the step is the preconditioned gradient.
+    """
     first, gradient = objective.gradient(start)
     if not (np.isfinite(first) and np.isfinite(gradient).all()):
         raise UnusableStart
@@ -202,20 +251,22 @@ def newton_cg(
     products = Products(objective, x)
     for _ in range(min(iterations, _NEWTON_STEPS)):
         value, gradient = objective.gradient(x)
+        # The preconditioner is kept once the steps are within a standard error.
         products = Products(objective, x, products.scale if distance < 1 else None)
-        newton = products.attempt(gradient, float(np.clip(distance, 1e-6, 1e-2)))
+        newton = products.attempt(gradient, float(np.clip(distance, *_FORCING)))
         if not newton.converged and newton.flat_direction is None:
             return _ill_conditioned(x)
         step = newton.solution if newton.solution.any() else gradient / products.scale**2
         distance = abs(float(gradient @ step)) ** 0.5
-        if distance <= _ARRIVED + 100 * EPS * norm(products.scale * x):
+        if distance <= NEWTON_CG_DECREMENT + 100 * EPS * norm(products.scale * x):
             if not bounds.contain(x + step):
                 break
+            # Past a true maximum L falls, so go as far again and see whether it does.
             if (x != start).any() and objective.gradient(bounds.move(x, x - start))[
                 0
-            ] >= value > first + 1e-3:
-                return runaway(names.blame(x, x - start, np.ones(len(x)), 0.3), x)
-            return _objection(products, step, names) or Maximum(
+            ] >= value > first + NEWTON_CG_RUNAWAY_GAIN:
+                return runaway(names.blame(x, x - start, np.ones(len(x)), MAIN_BLAMED_SHARE), x)
+            return _check_maximum(products, step, names) or Maximum(
                 x + step, value, None, floor=distance
             )
         if (moved := _line_search(objective, bounds, x, value, step)) is None:
@@ -223,10 +274,10 @@ def newton_cg(
         x = moved
     else:
         if iterations < _NEWTON_STEPS:
-            return capped(names.blame(x, step, products.scale, 0.3), x)
+            return capped(names.blame(x, step, products.scale, MAIN_BLAMED_SHARE), x)
     return on_boundary(bounds, start, x, gradient, products.scale**2, names) or Failure(
         "stalled",
-        names.blame(x, step, products.scale, 0.3),
+        names.blame(x, step, products.scale, MAIN_BLAMED_SHARE),
         x,
         "Newton–CG reached no maximum: {} kept moving.",
         "The likelihood may be unbounded or the data separated: add a log_prior.",
