@@ -1,4 +1,10 @@
-"""Finds a fit's case weights, and tells whether the user's own ω is one."""
+"""Finds a fit's case weights, and tests whether the user's own ω is one.
+
+If ω holds case weights, the score along the ray tω is g(tω) = r + t·s. Here s is the cases'
+weighted score, and r is the score of the *remainder* L(θ|ω = 0), which may only be a prior or a
+penalty. This holds for Σ ωᵢℓᵢ, and for a weighted partial likelihood too. The tests of it are our
+own heuristics: they check necessary conditions at random points, and prove nothing.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -13,10 +19,25 @@ from jaxinfluence.engine.likelihood import OMEGA
 from jaxinfluence.engine.optimise import UnusableStart, ascend
 from jaxinfluence.errors import InputError
 
-_ZEROED = 3  # entries tried at zero
-_CASES_WORTH = 0.3  # of √q standard errors; a term left from every case pulls about this hard
-_CLIMB = 200  # iterations
-_ENDLESS = 10.0  # log-likelihood for each case
+_ZEROED_ENTRIES = 3  # entries of ω that are each tried at zero
+_ASCENT_ITERATIONS = 200
+_NEARLY_ZERO = 1e-200  # stands for ω = 0, at which the log of a weighted sum is not finite
+
+WEIGHT_LINEARITY = 1e-7
+"""The score's second difference along the ray tω, relative to its first difference, up to which the
+score counts as linear in t. For true weights it is zero but for rounding."""
+LEAST_WEIGHTED_INFORMATION = 1e-7
+"""The change in the whitened Hessian, on halving ω, that case weights must exceed. True weights
+halve the cases' information, a change of order 1, so this only excludes rounding."""
+REMAINDER_DATA_EFFECT = 1e-6
+"""The change in the whitened score, on permuting the data of cases with ωᵢ = 0, above which L still
+reads those data. A heuristic margin over rounding: true weights give no change."""
+LARGE_REMAINDER_SCORE = 0.3
+"""The whitened score of L(θ|ω = 0), in units of √q for q weights, above which it may hold a term
+from every case. A heuristic: q such terms give a score of order q, or √q once whitened."""
+UNBOUNDED_GAIN_PER_CASE = 10.0
+"""The rise in L(θ|ω = 0), for each case, beyond which it counts as unbounded above if the ascent
+has not levelled off. A heuristic margin over what a proper log-prior could gain."""
 
 TERM_ONLY = (
     "Setting ωᵢ = 0 removes only case i's own term from this likelihood: other terms still read "
@@ -27,7 +48,12 @@ TERM_ONLY = (
 
 
 def _leaves_a_case_term(solution: Solution, x: Floats, rng: np.random.Generator) -> bool:
-    """Give some cases other cases' data. A prior would not notice, and nor would ωᵢ = 0."""
+    """Whether the score at x still depends on case i's data at ωᵢ = 0.
+
+    A random half of the cases are given other cases' data, which changes the score by d(ω). A term
+    is left if d is nonzero both when those cases have no weight, and in the remainder, where
+    d(0) = 2·d(ω/2) − d(ω). A prior reads no case's data, and so gives d = 0.
+    """
     likelihood, data = solution.likelihood, CaseData(solution)
     omega = data.omega
     dropped = rng.permutation(len(omega)) % 2 == 0
@@ -36,68 +62,90 @@ def _leaves_a_case_term(solution: Solution, x: Floats, rng: np.random.Generator)
     by_case = [rows for rows in data.candidates if len(rows.owners) == len(omega)]
     other = data.swapped(data.owned if ambiguous else by_case, dropped)
 
-    def moved(omega: Floats) -> Floats:
+    def score_change(omega: Floats) -> Floats:
         after, before = (one.replace({OMEGA: omega}).gradient(x)[1] for one in (other, likelihood))
         return solution.metric.whiten(after - before)
 
-    when_weightless = moved(np.where(dropped, WEIGHTLESS, 1.0) * omega)
-    in_the_remainder = 2 * moved(omega / 2) - moved(omega)
-    least = 1e-6 + 1e3 * solution.tolerance
-    return norm(when_weightless) > least and norm(in_the_remainder) > least
+    when_weightless = score_change(np.where(dropped, WEIGHTLESS, 1.0) * omega)
+    in_the_remainder = 2 * score_change(omega / 2) - score_change(omega)
+    threshold = REMAINDER_DATA_EFFECT + 1e3 * solution.tolerance
+    return norm(when_weightless) > threshold and norm(in_the_remainder) > threshold
 
 
 def _remainder_is_unbounded(solution: Solution, omega: Floats) -> bool:
-    """Climb what ω = 0 leaves. A prior has a top; the cases' −(n/2) log σ² has none."""
-    remainder = solution.likelihood.replace({OMEGA: 1e-200 * omega})
+    """Whether L(θ|ω = 0) is unbounded above, judged by an ascent from the estimate.
+
+    A proper log-prior is usually bounded. A term that every case leaves behind, such as
+    −(n/2) log σ², is not. A remainder that is not finite at the estimate counts as unbounded.
+    """
+    remainder = solution.likelihood.replace({OMEGA: _NEARLY_ZERO * omega})
     try:
-        climb = ascend(remainder, solution.bounds, solution.x, _CLIMB, warm=True)[1]
+        ascent = ascend(remainder, solution.bounds, solution.x, _ASCENT_ITERATIONS, warm=True)[1]
     except UnusableStart:
         return True
     first, last = (
-        norm(solution.metric.whiten(point.gradient)) for point in (climb.first, climb.last)
+        norm(solution.metric.whiten(point.gradient)) for point in (ascent.first, ascent.last)
     )
-    is_level = last < 1e-3 * first and not climb.exhausted
-    return climb.gain > _ENDLESS * len(omega) and not is_level
+    # An ascent that stops by itself, with its gradient down a thousandfold, has found a maximum.
+    has_levelled_off = last < 1e-3 * first and not ascent.exhausted
+    return ascent.gain > UNBOUNDED_GAIN_PER_CASE * len(omega) and not has_levelled_off
 
 
 def _why_not_a_weight(solution: Solution) -> str | None:
-    """Weights scale the cases' score, with or without a prior beside it: this holds for Σ ωᵢℓᵢ,
-    and for a weighted partial likelihood too."""
+    """The first of these conditions on case weights that ω fails, in words; None if it meets all.
+
+    1. ω₀ is non-negative, and not all zero.
+    2. L is finite with ωᵢ = 0, for at least one of a few random i.
+    3. The score is linear along the ray tω: its second difference over t = 1, ¾, ½ vanishes.
+    4. The Hessian changes with t.
+    5. The remainder L(θ|ω = 0) could be a prior: it reads no case's data and is bounded above,
+       or else it is a ridge penalty.
+    """
     assert solution.omega is not None
     omega0, rng = solution.omega.values, np.random.default_rng(0)
     if np.any(omega0 < 0) or not omega0.any():
         return "omega0 is zero or negative"
     basis = solution.metric.basis
+    # Test away from the estimate, since there the score is zero however ω is scaled.
     near, far = (
-        solution.bounds.move(solution.x, basis @ rng.normal(size=len(basis)) * reach)
-        for reach in (1e-3, 1e-1)
+        solution.bounds.move(solution.x, basis @ rng.normal(size=len(basis)) * distance)
+        for distance in (1e-3, 1e-1)
     )
 
     def derivatives(omega: Floats, x: Floats = near) -> tuple[float, Floats, Floats]:
+        """L, and its gradient (p,) and Hessian (p, p) in whitened coordinates."""
         value, gradient, product = solution.likelihood.replace({OMEGA: omega}).hessian(x, basis)
         return value, basis.T @ gradient, basis.T @ product
 
-    entries = rng.permutation(np.flatnonzero(omega0))[:_ZEROED]
+    entries = rng.permutation(np.flatnonzero(omega0))[:_ZEROED_ENTRIES]
     if not any(
         np.isfinite(derivatives(omega0 * (np.arange(len(omega0)) != i))[0]) for i in entries
     ):
         return "the log-likelihood is not finite at ωᵢ = 0, as when ω divides a variance"
+    # Unequal weights keep a symmetry of ω₀ from hiding a nonlinearity.
     omega = omega0 * rng.uniform(0.8, 1.2, len(omega0))
-    whole, most, half = (derivatives(share * omega) for share in (1.0, 0.75, 0.5))
-    slack = 1e-7 * norm(whole[1] - half[1]) + 1e3 * solution.tolerance + EPS * len(omega0)
-    if not norm(whole[1] - 2 * most[1] + half[1]) <= slack:
+    whole, three_quarters, half = (derivatives(share * omega) for share in (1.0, 0.75, 0.5))
+    # The last two terms allow for the error of the estimate and for rounding in a sum of q terms.
+    slack = (
+        WEIGHT_LINEARITY * norm(whole[1] - half[1]) + 1e3 * solution.tolerance + EPS * len(omega0)
+    )
+    if not norm(whole[1] - 2 * three_quarters[1] + half[1]) <= slack:
         return "the score does not scale with ω, as that of Σ ωᵢℓᵢ(θ) does"
-    if not np.max(np.abs(whole[2] - half[2])) > 1e-7:
+    if not np.max(np.abs(whole[2] - half[2])) > LEAST_WEIGHTED_INFORMATION:
         return "the information does not scale with ω, as when ω moves the response"
-    pull, curvature = 2 * half[1] - whole[1], 2 * half[2] - whole[2]
-    is_strong = norm(pull) > _CASES_WORTH * len(omega0) ** 0.5
-    if (norm(pull) > slack and _leaves_a_case_term(solution, near, rng)) or (
-        is_strong and _remainder_is_unbounded(solution, omega0)
+    # Linear extrapolation from t = 1 and t = ½ gives the derivatives at t = 0.
+    remainder_score, remainder_hessian = 2 * half[1] - whole[1], 2 * half[2] - whole[2]
+    is_large = norm(remainder_score) > LARGE_REMAINDER_SCORE * len(omega0) ** 0.5
+    if (norm(remainder_score) > slack and _leaves_a_case_term(solution, near, rng)) or (
+        is_large and _remainder_is_unbounded(solution, omega0)
     ):
-        elsewhere = 2 * derivatives(omega / 2, far)[2] - derivatives(omega, far)[2]
+        far_remainder_hessian = 2 * derivatives(omega / 2, far)[2] - derivatives(omega, far)[2]
+        # A ridge penalty has the same Hessian at both points, up to rounding, and is concave
+        # along its gradient. It is accepted as a prior even if it is built from the data.
         is_ridge = (
-            np.allclose(curvature, elsewhere, 1e-6, 1e-8)
-            and pull @ curvature @ pull < -1e-6 * pull @ pull
+            np.allclose(remainder_hessian, far_remainder_hessian, rtol=1e-6, atol=1e-8)
+            and remainder_score @ remainder_hessian @ remainder_score
+            < -1e-6 * remainder_score @ remainder_score
         )
         if not is_ridge:
             return "ω = 0 leaves a term from every case, as when ω multiplies only a residual"
@@ -106,7 +154,12 @@ def _why_not_a_weight(solution: Solution) -> str | None:
 
 @dataclass(frozen=True)
 class ByOmega(Deleting):
-    """The user's own ω. Unless they declare what it is, it is probed when first needed, once."""
+    """Deletion by the user's own ω. Unless they declare what it is, it is tested on first use.
+
+    Attributes:
+        declared: The argument `omega_is_weight` of `ji.fit`.
+        _probed: A cache that is empty, or holds the one answer of `_why_not_a_weight`.
+    """
 
     column: str = OMEGA
     declared: bool | str | None = None
@@ -141,6 +194,7 @@ def deleting_column(solution: Solution, purpose: str) -> str:
 
 
 def weight_column(solution: Solution, purpose: str) -> str:
+    """As `deleting_column`, for a purpose that needs weights between 0 and 1 to have meaning."""
     if not solution.deleting.is_weight:
         raise InputError(
             f"{purpose} needs case weights, and the points of this {solution.model.description} "

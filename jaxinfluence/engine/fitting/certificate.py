@@ -24,11 +24,11 @@ from jaxinfluence.engine.likelihood import Likelihood
 from jaxinfluence.engine.optimise import Bounds, Failure, Maximum, Metric, Products
 from jaxinfluence.errors import InputError, listing
 
-_DIRECTIONS = 2
-_AWAY = 0.1  # standard errors from the estimate to the check
-_JUMP_REACH = 0.5  # standard errors
-_AXES = 40  # the most parameters that are tried one by one
-_SMALL = 100  # parameters; up to this the dense Hessian's kernel serves every fit
+_DIRECTIONS = 2  # random directions that are checked
+_OFFSET = 0.1  # standard errors from the estimate to the check
+_JUMP_RANGE = 0.5  # standard errors searched for a jump, on each side of the check
+_MOST_AXES = 40  # the most parameters that are tried one by one
+_FEW_PARAMETERS = 100  # up to this the dense Hessian's kernel serves every fit
 
 _GRADIENT = "gradient disagrees with finite differences of its values"
 _HESSIAN = "second derivatives disagree with finite differences of its gradient"
@@ -37,7 +37,14 @@ _JUMP = "value jumps, which its derivatives cannot show,"
 
 @dataclass(frozen=True)
 class Vicinity:
-    """A likelihood around x, with lengths in standard errors, or the like if there are none."""
+    """A likelihood near x, with the scaling that finite differences need.
+
+    Attributes:
+        metric: The information at x, by which lengths are in standard errors. Without one, each
+            axis is scaled by its own curvature.
+        unit: The whitened length that counts as 1, as for `Maximum.unit`.
+        _seen: The value and gradient at each point evaluated so far.
+    """
 
     likelihood: Likelihood
     bounds: Bounds
@@ -54,12 +61,13 @@ class Vicinity:
 
     @property
     def _dense(self) -> bool:
-        small = len(self.x) <= _SMALL and not self.likelihood.expensive
+        """Whether to evaluate by the dense Hessian's kernel, which the fit has compiled already."""
+        small = len(self.x) <= _FEW_PARAMETERS and not self.likelihood.expensive
         return small or (self.metric is not None and self.metric.width == len(self.x))
 
     @functools.cached_property
     def scale(self) -> Floats:
-        """The root of the curvature along each axis."""
+        """√|∂²L/∂xⱼ²| for each axis j, (p,): the whitened length of a unit move along it."""
         if self.metric is not None:
             lengths = self.metric.lengths
             return np.where(lengths > 0, lengths, 1.0)  # a held parameter has none
@@ -68,24 +76,25 @@ class Vicinity:
             scale = np.abs(np.diag(self.likelihood.hessian(self.x, np.eye(len(self.x)))[2])) ** 0.5
         else:
             scale = Products(self.likelihood, self.x).scale
+        # Where L is nearly flat, a unit move is at most max(|x|, 1).
         return np.fmax(scale, 1 / np.maximum(np.abs(self.x), 1))
 
     @functools.cached_property
-    def grain(self) -> float:
-        """The length of a rounding error in x."""
+    def rounding_error(self) -> float:
+        """ε·‖scale · x‖, the whitened length of a rounding error in x at the program's ε."""
         single = self.likelihood.terms.program.code.single_precision
         return (2.0**-23 if single else EPS) * norm(self.scale * self.x) / self.unit
 
     def direction(self, rng: np.random.Generator) -> Floats:
-        """A random move of unit length, in which every coordinate has a fair share."""
+        """A random move of unit whitened length, with no whitened component near zero."""
         move = rng.uniform(0.5, 1.5, len(self.x)) * rng.choice([-1.0, 1.0], len(self.x))
         move *= self.unit / norm(move)
         return move / self.scale if self.metric is None else self.metric.move(move)
 
     def nearby(self, direction: Floats) -> Floats:
-        """A point that way at which the likelihood is finite; x itself if none is found."""
-        for reach in _AWAY / 30.0 ** np.arange(3):
-            point = self.bounds.move(self.x, reach * direction)
+        """A point `_OFFSET` along the direction, or nearer until L is finite; failing that, x."""
+        for distance in _OFFSET / 30.0 ** np.arange(3):
+            point = self.bounds.move(self.x, distance * direction)
             if np.isfinite(self._at(point)[0]):
                 return point
         return self.x
@@ -96,6 +105,7 @@ class Vicinity:
         return self._seen[key]
 
     def _evaluate(self, x: Floats) -> tuple[float, Floats]:
+        """L and its gradient, which are NaN outside the bounds."""
         if not self.bounds.contain(x):
             return np.nan, np.full(len(x), np.nan)
         if self._dense and not self.likelihood.expensive:
@@ -108,47 +118,58 @@ class Vicinity:
         return self.metric.whiten(gradient)
 
     def fault(self, centre: Floats, direction: Floats, jumps: bool = True) -> str | None:
-        """What is wrong with the derivatives along a direction, if anything."""
-        steps = STEPS[100 * self.grain < STEPS]
+        """What is wrong with the derivatives along the line centre + t·direction, if anything.
+
+        With d for the direction, it compares gᵀd with differences of L, and then H·d with
+        differences of the gradient g. Last, if `jumps`, it searches for discontinuities in L.
+        """
+        # Keep the steps that are over a hundred times the rounding error in x.
+        steps = STEPS[100 * self.rounding_error < STEPS]
 
         def at(step: float) -> tuple[float, Floats]:
             return self._at(centre + step * direction)
 
-        def look(place: float) -> Point:
+        def point_at(place: float) -> Point:
             value, gradient = at(place)
             return Point(place, value, float(gradient @ direction), not gradient.any())
 
-        def slopes(step: float) -> Floats:
+        def whitened_gradient(step: float) -> Floats:
             return self.whitened(at(step)[1])
 
-        def bend_by_hessian() -> Floats:
+        def hessian_product() -> Floats:
             basis = np.pad(direction[:, None], ((0, 0), (0, len(centre) - 1 if self._dense else 0)))
             return self.whitened(self.likelihood.hessian(centre, basis)[2][:, 0])
 
         if steady_gap(lambda step: at(step)[0], at(0.0)[1] @ direction, steps) is not None:
             return _GRADIENT
-        # With so much data the estimate's own information may hold here too, and save a pass.
+        # Where a Hessian is expensive, first try the information that the fit has at its estimate.
         agrees = False
         if self.likelihood.expensive and len(steps) and self.metric is not None:
-            agrees = confirms(slopes, -self.metric.measure(direction), steps[0])
-        if not agrees and steady_gap(slopes, bend_by_hessian(), steps) is not None:
+            agrees = confirms(whitened_gradient, -self.metric.measure(direction), steps[0])
+        if not agrees and steady_gap(whitened_gradient, hessian_product(), steps) is not None:
             return _HESSIAN
-        # One jump at a distance, such as arctan's branch, leaves a maximum's derivatives true.
-        sides = ((-_JUMP_REACH, -_AWAY), (-_AWAY, 1.1 * _JUMP_REACH))  # of the estimate
-        found = (has_jump(look, *side, self.grain) for side in sides)
+        # One jump at a distance, such as arctan's branch, leaves a maximum's derivatives true, so
+        # with a metric there must be one on each side. The estimate is at about −_OFFSET.
+        sides = ((-_JUMP_RANGE, -_OFFSET), (-_OFFSET, 1.1 * _JUMP_RANGE))
+        found = (has_jump(point_at, *side, self.rounding_error) for side in sides)
         return _JUMP if jumps and (any if self.metric is None else all)(found) else None
 
     def faulty_axes(self, centre: Floats, jumps: bool = True) -> dict[int, str]:
-        """Among the first and the last few, where scalar parameters are usually written."""
+        """The fault along each axis that has one.
+
+        Of many axes only the first and last few are tried, where scalar parameters are usually
+        written.
+        """
         axes = np.arange(len(centre))
         found = {
             int(j): self.fault(centre, (axes == j) * self.unit / self.scale, jumps)
-            for j in axes[(axes < _AXES // 2) | (axes >= len(axes) - _AXES // 2)]
+            for j in axes[(axes < _MOST_AXES // 2) | (axes >= len(axes) - _MOST_AXES // 2)]
         }
         return {j: fault for j, fault in found.items() if fault}
 
 
 def _refusal(problem: Problem, around: Vicinity, fault: str, axes: dict[int, str]) -> InputError:
+    """The error for a fault. It names the axes, if any, that show the most basic kind."""
     where = "along a mixture of the parameters"
     if axes:
         fault = next(kind for kind in (_GRADIENT, _JUMP, _HESSIAN) if kind in axes.values())
@@ -162,6 +183,7 @@ def _refusal(problem: Problem, around: Vicinity, fault: str, axes: dict[int, str
 
 
 def _check(problem: Problem, around: Vicinity, each_axis: bool, jumps: bool = True) -> None:
+    """Raise at a fault along a few random directions or, with `each_axis`, along single axes."""
     rng = random_stream(0)
     for index in range(1 if around.likelihood.expensive else _DIRECTIONS):
         centre = around.nearby(direction := around.direction(rng))
@@ -181,8 +203,8 @@ def require_true_derivatives(problem: Problem, outcome: Maximum | Failure) -> No
         # Far from a maximum one steep parameter can hide the rest, so each is tried alone.
         _check(problem, around(problem.start, None), each_axis=True)
         # A start such as zero can hide a fault. But a search may end at an extreme, where rounding
-        # spoils the values of a sound likelihood, so the second look is taken on the way there.
+        # spoils the values of a valid likelihood, so the second check is made on the way there.
         if outcome.x is not None and outcome.cause in ("stalled", "saddle", "kink"):
-            reach = 3 * (np.abs(problem.start) + 1)
-            later = problem.start + np.clip(outcome.x - problem.start, -reach, reach)
+            limit = 3 * (np.abs(problem.start) + 1)
+            later = problem.start + np.clip(outcome.x - problem.start, -limit, limit)
             _check(problem, around(later, None), each_axis=True, jumps=False)

@@ -21,9 +21,16 @@ from jaxinfluence.engine.tracing import (
 )
 from jaxinfluence.errors import InputError, listing, warn
 
+UNCHANGED_LIKELIHOOD = 1e-8
+"""The change in L(θ̂), on evaluating it again, within which an opaque likelihood counts as the same
+function. A heuristic margin: the fit's value is good only to its last small step."""
+
 
 def _affected(likelihood: Likelihood, x: Floats, fault: Fault) -> Bools:
-    """By case, or one answer for a likelihood that is not a known sum."""
+    """Which cases of positive weight the indexing fault affects at x, (n,).
+
+    A likelihood that is not a known sum of cases gets one answer, (1,).
+    """
     program, store = likelihood.terms.program, likelihood.store
 
     def in_block(block: Block) -> Bools:
@@ -42,6 +49,7 @@ def _refuse(problem: Problem, bad: Bools, what: str, cure: str) -> None:
 
 
 def require_likelihood_in_range(problem: Problem, x: Floats, hint: str = "") -> None:
+    """Refuse a likelihood or prior that reads an array out of range at x, which JAX allows."""
     likelihood = problem.likelihood
     if likelihood.prior is not None:
         require_in_range(likelihood.prior.program, x, {}, "log_prior")
@@ -67,8 +75,8 @@ def require_same_function(solution: Solution) -> None:
     if not (steps := solution.likelihood.opaque):
         return
     now, then = solution.likelihood.value_afresh(solution.x), solution.maximum.value
-    # The fit's value is good to its last small step, and a sum in another order to its rounding.
-    if not abs(now - then) <= 1e-8 * solution.maximum.unit**2 + 1e3 * EPS * abs(then):
+    rounding = 1e3 * EPS * abs(then)  # the sum may be taken in another order
+    if not abs(now - then) <= UNCHANGED_LIKELIHOOD * solution.maximum.unit**2 + rounding:
         raise InputError(
             f"The log-likelihood at the estimate was {then:.10g}, and is now {now:.10g}. The fit "
             f"has no copy of what is read inside {listing(sorted(steps))}, and that has changed. "

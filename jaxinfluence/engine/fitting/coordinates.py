@@ -11,7 +11,7 @@ from jaxinfluence.engine.likelihood import in_batches
 from jaxinfluence.engine.optimise import Bounds
 from jaxinfluence.engine.tracing import Program, kernel
 
-_BATCH = 32
+_BATCH = 32  # points in one call, padded so that one compiled kernel serves
 
 
 @kernel
@@ -47,7 +47,7 @@ class Coordinates:
         return self.program is None and self.matrix is None
 
     def __call__(self, x: Any) -> Any:
-        """For use while tracing."""
+        """θ at one x, for use while tracing."""
         if self.program is not None:
             return self.program(x, {})
         if self.matrix is not None and self.within is not None:
@@ -55,7 +55,10 @@ class Coordinates:
         return x if self.matrix is None else jax.numpy.dot(self.matrix, x)
 
     def expand(self, xs: Floats) -> tuple[Floats, Floats]:
-        """θ and ∂θ/∂x at each row of `xs`. A linear map's Jacobians are views of one."""
+        """θ (m, p) and ∂θ/∂x (m, p, p) at each row of `xs`.
+
+        A linear map's Jacobians are views of one matrix.
+        """
         if self.program is None:
             matrix = self.rows(xs[0], np.arange(xs.shape[1])) if len(xs) else np.eye(xs.shape[1])
             return self.values(xs), np.broadcast_to(matrix, (len(xs), *matrix.shape))
@@ -64,6 +67,7 @@ class Coordinates:
         )
 
     def values(self, xs: Floats) -> Floats:
+        """θ at each row of `xs`, (m, p)."""
         if self.bounds is not None:
             xs = np.where(self.bounds.touching(xs), self.bounds.nearest(xs), xs)
         if self.program is None:
@@ -91,7 +95,11 @@ class Coordinates:
         return rows
 
     def following(self, x: Floats, chosen: Ints) -> Floats | None:
-        """∂x[chosen]/∂x where a linear θ[chosen] stays as it is, as an `ActiveSet` takes it."""
+        """The slopes ∂x[chosen]/∂x, (k, p), that keep θ[chosen] constant under a linear map.
+
+        With J = ∂θ[chosen]/∂x they are −J[:, chosen]⁻¹·J, with zeros in the chosen columns, as an
+        `ActiveSet` takes them. The result is None if there is no matrix.
+        """
         if self.matrix is None:
             return None
         mixed = np.ones(len(chosen), bool) if self.within is None else np.isin(chosen, self.within)
@@ -102,7 +110,7 @@ class Coordinates:
         return slopes
 
     def bend(self, x: Floats, position: int, move: Floats) -> Floats:
-        """How ∂θ[position]/∂x changes along a move."""
+        """The Hessian of θ[position] in x, times `move`, (p,)."""
         return 0 * move if self.linear else self.curvature(x, np.ones(1), [position]) @ move
 
     def curvature(self, x: Floats, multipliers: Floats, chosen: Any) -> Floats:

@@ -1,7 +1,9 @@
-"""Compares a function along a line with what is claimed to be its derivative.
+"""Checks a claimed derivative along a line by central differences, and searches for jumps.
 
-Truncation shrinks with the step, rounding grows, and a kink comes and goes. Only a wrong derivative
-leaves the same gap at step after step, so only that counts against it.
+The central difference (f(h) − f(−h))/2h has a truncation error O(h²) and a rounding error O(ε/h)
+(Nocedal and Wright 2006, section 8.1), and a nearby kink affects only the steps that cross it. Only
+a wrong derivative leaves the same gap at step after step, so only that counts against it. This rule
+and the search for jumps are our own heuristics.
 """
 
 from collections.abc import Callable
@@ -11,12 +13,22 @@ import numpy as np
 
 from jaxinfluence.engine.arrays import EPS, Floats
 
-TOLERANCE = 1e-3
-STEPS = 1e-2 / 4.0 ** np.arange(9)
-_STEADY = 0.1  # of the gap
-_REPEATS = 2
-_NARROW = 1e-7
-_LEAST_JUMP = 1e-3  # in log-likelihood
+STEPS = 1e-2 / 4.0 ** np.arange(9)  # each cuts the truncation error 16-fold
+_REPEATS = 2  # so a gap must be the same at three successive steps
+
+DERIVATIVE_AGREEMENT = 1e-3
+"""The relative gap within which a central difference confirms a derivative. A heuristic margin over
+the truncation error, which is of order h² = 10⁻⁴ at the longest step."""
+STEADY_DERIVATIVE_GAP = 0.1
+"""The relative change, from one step to the next, below which the gap between a central difference
+and a derivative is steady. Truncation would shrink it 16-fold, and rounding would grow it about
+4-fold."""
+LEAST_LIKELIHOOD_JUMP = 1e-3
+"""The smallest discontinuity in L for which a fit is refused. A heuristic: it changes a likelihood
+ratio by 0.1%."""
+JUMP_BRACKET_WIDTH = 1e-7
+"""The width, in standard errors, at which bisection for a jump in L stops. A smooth L cannot depart
+from its slopes by anything like the least jump over so short a distance."""
 
 CAUSES = (
     "The likely cause is jax.lax.stop_gradient, a wrong custom_jvp or custom_vjp rule, rounding or "
@@ -25,69 +37,79 @@ CAUSES = (
 )
 
 
-def _size(values: Any) -> float:
+def _max_norm(values: Any) -> float:
     return float(np.max(np.abs(values)))
 
 
 def confirms(function: Callable[[float], Any], claimed: Any, step: float) -> bool:
     """Whether one central difference at 0 bears out the claim."""
     measured = (function(step) - function(-step)) / (2 * step)
-    return _size(measured - claimed) <= TOLERANCE * _size(claimed)
+    return _max_norm(measured - claimed) <= DERIVATIVE_AGREEMENT * _max_norm(claimed)
 
 
 def steady_gap(
     function: Callable[[float], Any], claimed: Any, steps: Floats, least: float = 0.0
 ) -> Floats | None:
-    """Central differences at 0 less `claimed`, relatively, if they show that it is wrong.
+    """The relative gap (central difference at 0 − `claimed`), if it shows the claim to be wrong.
 
-    `least` is the smallest size against which the gap is measured.
+    The decreasing `steps` are tried in turn. The result is None as soon as one confirms the claim,
+    and also if the gap never becomes steady. The gap is relative to the largest of the two
+    derivatives' max-norms and `least`.
     """
     previous, repeats = np.nan, 0
     for step in steps:
         ahead, behind = function(step), function(-step)
         measured = (ahead - behind) / (2 * step)
-        gap, size = measured - claimed, max(_size(measured), _size(claimed), least)
-        if np.isfinite(size) and _size(gap) <= TOLERANCE * size:
+        gap, size = measured - claimed, max(_max_norm(measured), _max_norm(claimed), least)
+        if np.isfinite(size) and _max_norm(gap) <= DERIVATIVE_AGREEMENT * size:
             return None
-        resolved = np.any(measured) and _size(gap) * step > 100 * EPS * _size(ahead)
-        steady = resolved and _size(gap - previous) < _STEADY * _size(gap)
+        # A gap within a hundred times the rounding error ε·|f|/h of the quotient shows nothing.
+        resolved = np.any(measured) and _max_norm(gap) * step > 100 * EPS * _max_norm(ahead)
+        steady = resolved and _max_norm(gap - previous) < STEADY_DERIVATIVE_GAP * _max_norm(gap)
         previous, repeats = gap, repeats + 1 if steady else 0
-        # On a kink the two sides differ, and either is a fair derivative.
+        # At a kink the one-sided slopes differ. Either is a valid derivative, so a gap is excused.
         if repeats >= _REPEATS:
-            sides_differ = _size(ahead - 2 * function(0.0) + behind) / step
-            if sides_differ < _STEADY * _size(gap):
+            slope_jump = _max_norm(ahead - 2 * function(0.0) + behind) / step
+            if slope_jump < STEADY_DERIVATIVE_GAP * _max_norm(gap):
                 return np.atleast_1d(gap / size)
     return None
 
 
 class Point(NamedTuple):
-    """A function's value and slope at a place on a line. `level` if it has no slope any way."""
+    """A function's value and slope at a place on a line, and whether its whole gradient is zero."""
 
     place: float
     value: float
     slope: float
-    level: bool
+    zero_gradient: bool
 
 
-def _unexplained(left: Point, right: Point) -> float:
+def _trapezoid_error(left: Point, right: Point) -> float:
+    """The part of f(b) − f(a) that the trapezoid rule (b − a)(f′(a) + f′(b))/2 does not explain."""
     rise = (left.slope + right.slope) / 2 * (right.place - left.place)
     return abs(right.value - left.value - rise)
 
 
-def has_jump(look: Callable[[float], Point], low: float, high: float, grain: float) -> bool:
-    """Whether bisection between two places corners a change that no slope accounts for.
+def has_jump(
+    evaluate: Callable[[float], Point], low: float, high: float, rounding_error: float
+) -> bool:
+    """Whether bisection finds a discontinuity between the places `low` and `high`.
 
-    `grain` is the distance below which places on the line are lost in rounding.
+    Each step keeps the half with the larger trapezoid error. For a smooth function that error falls
+    as the cube of the width, whereas across a jump it tends to the jump's size. `rounding_error` is
+    that of a place on the line, and the bracket stays about a thousand times wider.
     """
-    left, right = look(low), look(high)
-    floor = _LEAST_JUMP + 1e3 * EPS * abs(left.value)
-    while floor < _unexplained(left, right) < np.inf:
-        if (width := right.place - left.place) < max(_NARROW, 1e3 * grain):
-            # Noise is rough on both sides too, and a constant beyond an edge only marks a domain.
-            sides = [(look(left.place - width), left), (right, look(right.place + width))]
-            return left.level == right.level and all(
-                _unexplained(a, b) <= min(floor, abs(a.slope) * width) / 100 for a, b in sides
+    left, right = evaluate(low), evaluate(high)
+    least_jump = LEAST_LIKELIHOOD_JUMP + 1e3 * EPS * abs(left.value)
+    while least_jump < _trapezoid_error(left, right) < np.inf:
+        if (width := right.place - left.place) < max(JUMP_BRACKET_WIDTH, 1e3 * rounding_error):
+            # A true jump has a smooth function on both sides, which noise has not. A function
+            # that is constant on one side only is marking the edge of its domain.
+            sides = [(evaluate(left.place - width), left), (right, evaluate(right.place + width))]
+            return left.zero_gradient == right.zero_gradient and all(
+                _trapezoid_error(a, b) <= min(least_jump, abs(a.slope) * width) / 100
+                for a, b in sides
             )
-        middle = look(left.place + width / 2)
-        left, right = max((left, middle), (middle, right), key=lambda pair: _unexplained(*pair))
+        middle = evaluate(left.place + width / 2)
+        left, right = max((left, middle), (middle, right), key=lambda pair: _trapezoid_error(*pair))
     return False

@@ -1,4 +1,4 @@
-"""Ascent by any optax transformation, ahead of Newton's polishing."""
+"""Ascent by any optax transformation, to give Newton's method a better start."""
 
 from typing import Any
 
@@ -20,6 +20,7 @@ OPTAX_STEPS = 2000
 def _run_optax(
     whole: Whole, x: jax.Array, low: jax.Array, high: jax.Array, *, optimiser: Any, steps: int
 ) -> Any:
+    """Minimise −L within [low, high], and return the best point whose gradient is finite."""
     import optax
 
     def loss(x: jax.Array) -> jax.Array:
@@ -32,6 +33,7 @@ def _run_optax(
         best, least = jnp.where(better, x, best), jnp.where(better, value, least)
         extras = {"value": value, "grad": gradient, "value_fn": loss}
         step, state = optax.with_extra_args_support(optimiser).update(gradient, state, x, **extras)
+        # A step covers at most 90% of the way to a bound, so x stays strictly inside.
         return (x + jnp.clip(step, 0.9 * (low - x), 0.9 * (high - x)), state, best, least), None
 
     start = (x, optimiser.init(x), x, jnp.inf)

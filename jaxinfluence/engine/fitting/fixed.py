@@ -1,4 +1,4 @@
-"""Turns `fixed={name: value}` into the face of the engine's coordinates on which it holds."""
+"""Turns `fixed={name: value}` into an affine constraint on the engine's coordinates."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +13,11 @@ from jaxinfluence.engine.inputs import Layout, as_floats
 from jaxinfluence.engine.optimise import ActiveSet
 from jaxinfluence.errors import InputError, listing
 
-_CORRECTIONS = 30
+_NEWTON_STEPS = 30  # a linear map needs only one
+
+FIXED_VALUE_DRIFT = 1e-9
+"""The change in a fixed parameter along its constraint's tangent, relative to the terms that sum to
+it, within which the constraint counts as affine. A heuristic margin over rounding."""
 
 
 def fixed_values(fixed: Any, layout: Layout) -> dict[int, float]:
@@ -37,7 +41,13 @@ def fixed_values(fixed: Any, layout: Layout) -> dict[int, float]:
 
 
 def fixed_set(problem: Problem, values: dict[int, float]) -> ActiveSet:
-    """Only a flat set will do, since derivatives then need no term for its curvature."""
+    """The set of x on which θ[held] = targets, for `values` that map positions to targets.
+
+    Newton's method solves for x[held] at the start. With J = ∂θ[held]/∂x, the implicit function
+    theorem gives its slopes in the free coordinates, −J[:, held]⁻¹·J. The set must be affine, since
+    derivatives have no term for its curvature. For a nonlinear map, one step along the tangent
+    tests that.
+    """
     coordinates, bounds, x = problem.coordinates, problem.bounds, problem.start.copy()
     held, targets = np.array(list(values)), np.array(list(values.values()))
     names, slopes = listing([problem.layout.names[i] for i in held]), None
@@ -47,21 +57,23 @@ def fixed_set(problem: Problem, values: dict[int, float]) -> ActiveSet:
     if coordinates.identity:
         x[held] = targets
     else:
-        for _ in range(_CORRECTIONS):
+        for _ in range(_NEWTON_STEPS):
             theta, jacobian = coordinates.values(x[None])[0, held], coordinates.rows(x, held)
             x[held] += inverse(jacobian[:, held]) @ (targets - theta)
         slopes = -inverse(jacobian[:, held]) @ jacobian
         slopes[:, held] = 0
-    face = ActiveSet(
+    active_set = ActiveSet(
         np.where((x == bounds.low) | (x == bounds.high), bounds.just_inside(x), x), held, slopes
     )
-    if not coordinates.linear and len(face.free):
-        step = face.along(generic_direction(len(face.free))) * (np.abs(x) + 1).min() / 10
+    if not coordinates.linear and len(active_set.free):
+        step = (
+            active_set.along(generic_direction(len(active_set.free))) * (np.abs(x) + 1).min() / 10
+        )
         gaps = np.abs(coordinates.values((x + step)[None])[0, held] - targets)
-        if not np.all(gaps <= 1e-9 * (np.abs(jacobian) @ (np.abs(x) + np.abs(step)))):
+        if not np.all(gaps <= FIXED_VALUE_DRIFT * (np.abs(jacobian) @ (np.abs(x) + np.abs(step)))):
             raise InputError(
                 f"{names} cannot be fixed at that value while a power λ is estimated, since its "
                 "units change with λ. Fix `lambda` too. A slope can always be fixed at 0, and "
                 "`sigma2=`, `dispersion=` and `offset=` hold those at any value."
             )
-    return face
+    return active_set

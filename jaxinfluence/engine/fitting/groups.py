@@ -79,6 +79,7 @@ def by_row(solution: Solution) -> Solution:
 
 
 def at_level(solution: Solution, level: str) -> Solution:
+    """The fit with the cases that `level` names: its rows for "row", and otherwise its own."""
     rows = one_of(level, ["case", "group", "row"], "level") == "row"
     if level == "group" and solution.model.latent is None:
         raise InputError(
@@ -88,5 +89,6 @@ def at_level(solution: Solution, level: str) -> Solution:
 
 
 def members_of(codes: Ints) -> list[Ints]:
+    """The positions of each group's members, in order of the groups' codes."""
     order = np.argsort(codes, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)

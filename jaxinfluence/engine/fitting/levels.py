@@ -7,15 +7,16 @@ from jaxinfluence.engine.fitting.problem import Problem
 from jaxinfluence.engine.optimise import Levels, are_separate
 from jaxinfluence.engine.tracing import looks_up
 
-MANY_LEVELS = 100
-_WIDEST_BORDER = 500
-_PROPOSALS = 3
+MANY_LEVELS = 100  # the smallest block that is profiled out
+_WIDEST_BORDER = 500  # the most parameters outside the block, whose Hessian stays dense
+_PROPOSALS = 3  # how many of the largest arrays of θ are tried
 
 
 def find_levels(problem: Problem) -> Levels | None:
-    """The largest unbounded array of θ whose block of the Hessian proves diagonal, if any.
+    """The largest unbounded array of θ whose block of the Hessian is diagonal, if any.
 
-    The proof is a product along a random direction, away from a start such as zero.
+    The test is a Hessian-vector product along a random direction. It is made about 1% away from the
+    start, since cross derivatives can vanish at a start such as zero.
     """
     likelihood, bounds, start = problem.likelihood, problem.bounds, problem.start
     size, leaves = len(start), sorted(problem.layout.leaves, key=lambda at: at.start - at.stop)

@@ -34,9 +34,13 @@ from jaxinfluence.engine.optimise import (
 from jaxinfluence.errors import InputError, listing, warn
 
 METHODS = ("auto", "newton", "lbfgs", "newton-cg")
-_DENSE_FALLBACK = 5_000
-TRUSTED_ERROR = 1e-4
-_CONCLUSIVE = ("boundary", "runaway", "singular")
+_DENSE_FALLBACK = 5_000  # the most parameters for which "auto" follows Newton-CG by dense Newton
+# These failures belong to the likelihood, so a search without profiling would meet them too.
+_CONCLUSIVE_CAUSES = ("boundary", "runaway", "singular")
+
+TRUSTED_INFORMATION_ERROR = 1e-4
+"""The information's estimated relative error above which a fit warns. Curvatures and standard
+errors inherit that error, and so may have under 4 good digits."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,7 @@ class FitOptions:
 
 
 def check_method(method: Any, size: int) -> None:
+    """Refuse an unknown method, or dense Newton for more parameters than it can hold."""
     if hasattr(method, "init") and hasattr(method, "update"):
         require_usable(method)
     else:
@@ -67,6 +72,7 @@ def check_method(method: Any, size: int) -> None:
 
 
 def _refuse_start(problem: Problem) -> InputError:
+    """The error for a start at which L or a derivative is not finite, with the likely cause."""
     likelihood, fixed = problem.likelihood, problem.region.fixed
     start = fixed.lift(problem.start[fixed.free])
     cure = "Start where the likelihood is finite, and declare `bounds` for variances and the like."
@@ -104,26 +110,37 @@ def _by_method(
     start: Floats,
     names: Names,
 ) -> Maximum | Failure:
-    method, most, x = search.method, search.max_iterations or ITERATIONS, start
+    """Maximise over the free coordinates by the method that the user chose.
+
+    An optax optimiser or L-BFGS only improves the start, and trust-region Newton then finishes and
+    certifies the maximum. Newton-CG, which needs only Hessian-vector products, takes Newton's place
+    on request or above `MATRIX_FREE_ABOVE` parameters. If it reaches its cap on iterations, "auto"
+    falls back to dense Newton where that is affordable.
+    """
+    method, iterations, x = search.method, search.max_iterations or ITERATIONS, start
     fixed = problem.region.fixed
     if not isinstance(method, str) and len(x) == len(fixed.free):
         x = run_optax(problem, fixed.lift(x), method, search.max_iterations)[fixed.free]
     if method == "newton-cg" or (method != "newton" and len(x) > MATRIX_FREE_ABOVE):
-        outcome = newton_cg(objective, bounds, x, names, most)
+        outcome = newton_cg(objective, bounds, x, names, iterations)
         ill_conditioned = isinstance(outcome, Failure) and outcome.cause == "cap"
         if not ill_conditioned or method != "auto" or len(x) > _DENSE_FALLBACK:
             return outcome
     if method == "lbfgs" and np.isfinite(objective.gradient(x)[0]):
-        x = lbfgs(objective, bounds, x, most)
+        x = lbfgs(objective, bounds, x, iterations)
     if x is not start:
-        # If this fails, only a climb from the user's own start can show what runs away.
+        # If this fails, only a search from the user's own start can show what diverges.
         with contextlib.suppress(UnusableStart):
-            if (maximum := ascend(objective, bounds, x, most, warm=True)[0]) is not None:
+            if (maximum := ascend(objective, bounds, x, iterations, warm=True)[0]) is not None:
                 return maximum
-    return maximise(objective, bounds, start, names, iterations=most)
+    return maximise(objective, bounds, start, names, iterations=iterations)
 
 
 def _maximum(problem: Problem, search: FitOptions) -> Maximum | Failure:
+    """The outcome within the problem's constraints, as the model reviews it.
+
+    A failure at a bound gains advice on whether `boundary="hold"` would help.
+    """
     by_method, hold = functools.partial(_by_method, search, problem), search.boundary == "hold"
     outcome = problem.region.maximise(by_method, problem.likelihood, problem.start, hold)
     outcome = problem.model.review(outcome)
@@ -138,7 +155,8 @@ def _maximum(problem: Problem, search: FitOptions) -> Maximum | Failure:
 
 
 def warn_of_lost_digits(error: float) -> None:
-    if error > TRUSTED_ERROR:
+    """Warn if the information's estimated relative error is too large to trust."""
+    if error > TRUSTED_INFORMATION_ERROR:
         warn(
             "The problem is identified but ill-conditioned: curvatures and standard errors may "
             f"have under 4 good digits (estimated relative error {error:.0e}). Centre and scale "
@@ -147,6 +165,7 @@ def warn_of_lost_digits(error: float) -> None:
 
 
 def constrained(problem: Problem, search: FitOptions) -> Problem:
+    """The problem with `fixed=` applied, and with coordinates that know its bounds."""
     values = fixed_values(search.fixed, problem.layout)
     coordinates = replace(problem.coordinates, bounds=problem.bounds)
     with np.errstate(all="ignore"):
@@ -155,21 +174,30 @@ def constrained(problem: Problem, search: FitOptions) -> Problem:
 
 
 def _by_levels(problem: Problem, search: FitOptions) -> tuple[Problem, Maximum | Failure]:
-    """With any large factor profiled out. If that settles nothing, as if there were none."""
+    """Maximise with any large factor profiled out, and return the problem that was solved.
+
+    The factor is declared by the model or detected here. If the profiled search is inconclusive,
+    the search is repeated without profiling. A declared factor in a problem too large for dense
+    Newton has no such fallback.
+    """
     plain = replace(problem, levels=None) if problem.levels else problem
-    sought = problem.levels is None and search.method in ("auto", "newton")
-    if sought and (levels := find_levels(problem)):
+    detect_levels = problem.levels is None and search.method in ("auto", "newton")
+    if detect_levels and (levels := find_levels(problem)):
         problem = replace(problem, levels=levels)
-    if problem.levels and not (sought or len(problem.start) <= MATRIX_FREE_ABOVE):
+    if problem.levels and not (detect_levels or len(problem.start) <= MATRIX_FREE_ABOVE):
         return problem, _maximum(problem, search)
     with contextlib.suppress(UnusableStart):
         outcome = _maximum(problem, search) if problem.levels else None
-        if isinstance(outcome, Maximum) or (outcome and outcome.cause in _CONCLUSIVE):
+        if isinstance(outcome, Maximum) or (outcome and outcome.cause in _CONCLUSIVE_CAUSES):
             return problem, outcome
     return plain, _maximum(plain, search)
 
 
 def solve(problem: Problem, search: FitOptions) -> Fit:
+    """Maximise, check the derivatives by finite differences, and return the `Fit` or raise.
+
+    The derivatives are checked after a failure too, since a wrong one may be its cause.
+    """
     problem = constrained(problem, search)
     try:
         with np.errstate(all="ignore"):

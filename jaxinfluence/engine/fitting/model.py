@@ -204,5 +204,5 @@ class Model:
         return outcome
 
     def fresh_starts(self, likelihood: Likelihood, bounds: Bounds) -> list[Floats]:
-        """Starts found anew for changed data, where the old one may lie on the wrong slope."""
+        """Starts found anew for changed data, in case the old one leads to another maximum."""
         return []

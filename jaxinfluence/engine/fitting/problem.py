@@ -104,6 +104,7 @@ class Problem:
         yield from self.model.fresh_starts(likelihood, self.bounds)
 
     def error(self, failure: Failure) -> InfluenceError:
+        """The exception for a failure, with its last point as the user's θ."""
         if failure.x is None:
             return failure.error()
         return failure.error(self.layout.unflatten(self.coordinates.values(failure.x[None])[0]))

@@ -31,7 +31,7 @@ def require_response_column(problem: Problem, response: Any, rows: int) -> None:
 
 
 def check_response(problem: Problem, response: Any, support: Any) -> Declared:
-    """The support as declared. Nothing is integrated yet."""
+    """Check `response=` and `support=`, and return the declared support. Nothing is integrated."""
     if response is None:
         if support is not None:
             raise InputError("support is the range of the response: name that column in response=.")
@@ -45,7 +45,10 @@ def check_response(problem: Problem, response: Any, support: Any) -> Declared:
 
 
 def _step(solution: Solution) -> Floats:
-    """Half a standard error in no special direction, kept within the bounds."""
+    """A move of half a standard error in a generic direction, or 1% of x if there is no metric.
+
+    It covers at most half the distance to the nearer bound.
+    """
     x = solution.x
     if not solution.has_metric:
         step = 1e-2 * np.abs(x) * np.sign(generic_direction(len(x)))
@@ -79,6 +82,7 @@ def _residuals(distribution: Distribution, solution: Solution, rng: Any) -> Floa
 
 
 def with_response(solution: Solution, response: str, support: Declared) -> Solution:
+    """The solution with a model whose means, draws and residuals come from its density."""
     distribution, model = distribution_of(solution, response, support), copy.copy(solution.model)
     model.response = ResponseModel(
         response,

@@ -146,6 +146,7 @@ class Fit:
 
 
 def solution_of(fit: Any, role: str = "fit") -> Solution:
+    """A `Fit`'s solution, after checking that nothing that it reads without a copy has changed."""
     if not isinstance(fit, Fit):
         foreign = type(fit).__module__.startswith("statsmodels")
         cure = " Convert it with ji.models.from_statsmodels." if foreign else ""

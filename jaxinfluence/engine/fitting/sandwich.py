@@ -1,7 +1,11 @@
 """The sandwich covariance, and the choice between it and the model's own.
 
+The sandwich is A⁻¹(Σ UUᵀ)A⁻ᵀ (Huber 1967; White 1982), where A is the observed information and U is
+a case's score, or the sum of those over a cluster (Liang and Zeger 1986). The middle factor is
+called the meat. In whitened coordinates A is the identity, and the meat is the whole covariance.
+
 A case's score is ∂²L/∂x∂ωᵢ, where ωᵢ multiplies its weight. That is wᵢ·∂ℓᵢ/∂x in a sum of cases,
-and the score residual in a partial likelihood.
+and the score residual in a partial likelihood (Lin and Wei 1989).
 """
 
 import threading
@@ -23,14 +27,22 @@ from jaxinfluence.engine.tracing import cross_products
 from jaxinfluence.errors import InputError, listing, warn
 
 _PURPOSE = "A robust covariance"
-_VANISHED = 1e-6  # of the scores' size; what is left is rounding, and the optimiser's tolerance
-_FEW = 50  # parameters
-_MOST_WORK = 1e12
-_STEP = 1e-3  # of each weight
+_FEW_PARAMETERS = 50  # the most whose standard errors are found without the p × p meat
+_MOST_WORK = 1e12  # of `Solution.work_along`, for the p × p meat
+_STEP = 1e-3  # the relative change in each weight, for a central difference
+
+CANCELLED_SCORES = 1e-6
+"""The size of the clusters' summed scores, relative to the cases' own, below which a parameter has
+no robust standard error. What is left is rounding, and the optimiser's tolerance."""
+WEIGHT_DERIVATIVE_AGREEMENT = 1e-3
+"""The relative gap within which a central difference in the weights confirms the cases' scores. A
+heuristic margin over its truncation error, which is of order 10⁻⁶."""
 
 
-def _sweep(solution: Solution, basis: Floats, work: Callable[[slice, Floats], Any]) -> list[Any]:
-    """Apply `work` to each block's cases and their scores along the basis."""
+def _map_scores(
+    solution: Solution, basis: Floats, work: Callable[[slice, Floats], Any]
+) -> list[Any]:
+    """Apply `work` to each block's cases and their scores (cases, k) along basis (p, k)."""
     terms, weighting = solution.likelihood.terms, Edit((solution.deleting.column,), "multiply")
 
     def of_block(block: Block) -> Any:
@@ -47,16 +59,22 @@ def _sweep(solution: Solution, basis: Floats, work: Callable[[slice, Floats], An
 
 @dataclass(frozen=True)
 class Meat:
-    """ΣUUᵀ over the clusters' whitened scores U, and a score's size before any cancelled."""
+    """The middle of the sandwich, along k whitened directions.
+
+    Attributes:
+        matrix: Σ UUᵀ over the clusters' scores U, (k, k).
+        size: √(Σᵢ‖uᵢ‖²/k) over the cases' own scores uᵢ, before any cancel within a cluster.
+    """
 
     matrix: Floats
     size: float
 
 
 def meat(solution: Solution, clusters: Ints | None, basis: Floats | None = None) -> Meat:
-    """One pass over the data. It holds a block's scores and a row for each cluster, no more.
+    """The meat, in one pass that holds only a block's scores and a row for each cluster.
 
-    `basis` has moves of one standard error as its columns; by default `score_basis`.
+    `basis`, (p, k), has moves of one standard error as its columns; by default `score_basis`. With
+    no `clusters`, each case is its own.
     """
     if basis is None and not solution.affords(budget=_MOST_WORK):
         raise InputError(
@@ -66,7 +84,7 @@ def meat(solution: Solution, clusters: Ints | None, basis: Floats | None = None)
         )
     basis = solution.score_basis if basis is None else basis
     if clusters is None:
-        parts = _sweep(solution, basis, lambda _, scores: cross_products(scores)[0])
+        parts = _map_scores(solution, basis, lambda _, scores: cross_products(scores)[0])
         matrix = solution.likelihood.store.total(np.sum(parts, axis=0))
         return Meat(matrix, float(np.trace(matrix) / len(matrix)) ** 0.5)
     from scipy.sparse import csc_array
@@ -76,51 +94,67 @@ def meat(solution: Solution, clusters: Ints | None, basis: Floats | None = None)
 
     def add(cases: slice, scores: Floats) -> float:
         present, rows = np.unique(clusters[cases], return_inverse=True)
+        # A sparse indicator matrix, (clusters present, cases), sums the scores by cluster.
         own = csc_array((np.ones(len(rows)), rows, np.arange(len(rows) + 1))) @ scores
         with adding:
             sums[present] += own
         return float(np.vdot(scores, scores))
 
-    squares = store.total(sum(_sweep(solution, basis, add)))
+    squares = store.total(sum(_map_scores(solution, basis, add)))
     whole = store.total(sums)
     return Meat(whole.T @ whole, (squares / basis.shape[1]) ** 0.5)
 
 
-def robust_se(solution: Solution, filling: Meat) -> Floats:
-    """NaN where the scores cancel within every cluster, and so say nothing of the variance."""
+def robust_se(solution: Solution, middle: Meat) -> Floats:
+    """√diag(S·M·Sᵀ), (p,), for the meat M and S = `solution.spread`.
+
+    S's rows are scaled to unit length first, so the quadratic form gives each robust standard
+    error's ratio to the model's. It is NaN where the scores cancel within every cluster, and so say
+    nothing of the variance.
+    """
     with np.errstate(all="ignore"):
         units = solution.spread / solution.se[:, None]
-        ratios = np.sqrt(np.sum(units @ filling.matrix * units, axis=1))
-        return np.where(ratios > _VANISHED * filling.size, ratios * solution.se, np.nan)
+        ratios = np.sqrt(np.sum(units @ middle.matrix * units, axis=1))
+        return np.where(ratios > CANCELLED_SCORES * middle.size, ratios * solution.se, np.nan)
 
 
-def _few_robust(solution: Solution, clusters: Ints | None, chosen: Ints) -> Floats:
-    """As `robust_se`, with no p × p matrix. One more direction shows the scores' size."""
+def _robust_se_of_few(solution: Solution, clusters: Ints | None, chosen: Ints) -> Floats:
+    """As `robust_se` for the chosen parameters, with no p × p matrix. The others are NaN.
+
+    The scores are projected on A⁻ᵀ·∂θⱼ/∂x for each chosen j. One generic direction is added, so
+    that `Meat.size` reflects the scores' size even if they vanish along all of those.
+    """
     chosen, se = chosen[solution.free[chosen]], np.full(len(solution.x), np.nan)
     moves = [solution.response_to(j) / solution.se[j] for j in chosen.tolist()]
     other = solution.linearisation.solve_transposed(
         solution.metric.unwhiten(generic_direction(len(se)))
     )
-    filling = meat(solution, clusters, np.column_stack([*moves, other]))
-    ratios = np.sqrt(np.diag(filling.matrix)[:-1])
-    se[chosen] = np.where(ratios > _VANISHED * filling.size, ratios * solution.se[chosen], np.nan)
+    middle = meat(solution, clusters, np.column_stack([*moves, other]))
+    ratios = np.sqrt(np.diag(middle.matrix)[:-1])
+    se[chosen] = np.where(
+        ratios > CANCELLED_SCORES * middle.size, ratios * solution.se[chosen], np.nan
+    )
     return se
 
 
 def standard_errors(
     solution: Solution, covariance: Covariance, needed: Ints | None = None
 ) -> Floats:
-    """Of the chosen kind, for a fit or a refit. Any that are dear and not `needed` may be NaN."""
+    """Standard errors of the chosen kind, (p,), for a fit or a refit.
+
+    Any that are expensive and not `needed` may be NaN.
+    """
     if not covariance.robust:
         return solution.se
     if _independent_units(solution, covariance.clusters) < 2:
         return np.full(len(solution.x), np.nan)
-    if needed is not None and len(needed) <= _FEW and not solution.affords():
-        return _few_robust(solution, covariance.clusters, needed)
+    if needed is not None and len(needed) <= _FEW_PARAMETERS and not solution.affords():
+        return _robust_se_of_few(solution, covariance.clusters, needed)
     return robust_se(solution, meat(solution, covariance.clusters))
 
 
 def robust_cov(solution: Solution, groups: Any) -> Floats:
+    """The sandwich covariance of the user's θ, (p, p), made exactly symmetric."""
     covariance = _robust(solution, groups, "groups")
     _require_sandwich(solution, covariance)
     product = solution.spread @ meat(solution, covariance.clusters).matrix @ solution.spread.T
@@ -164,6 +198,7 @@ def vanishing(solution: Solution, lost: Ints) -> str:
 
 
 def _robust(solution: Solution, groups: Any, role: str) -> Covariance:
+    """The robust `Covariance` that is clustered by `groups`, or by case if that is None."""
     weight_column(solution, _PURPOSE)
     if groups is None:
         return Covariance(robust=True)
@@ -172,7 +207,7 @@ def _robust(solution: Solution, groups: Any, role: str) -> Covariance:
 
 
 def _independent_units(solution: Solution, clusters: Ints | None) -> int:
-    """The clusters, or else the cases, that have any weight."""
+    """The number of clusters, or else of cases, that have any weight."""
     store = solution.likelihood.store
     weights = store.columns[solution.deleting.column]
     if clusters is None:
@@ -181,6 +216,7 @@ def _independent_units(solution: Solution, clusters: Ints | None) -> int:
 
 
 def _require_sandwich(solution: Solution, covariance: Covariance) -> None:
+    """Raise if the fit has no valid sandwich, and warn if its scores omit shared data."""
     weight_column(solution, _PURPOSE)
     solution.require_metric()
     if _independent_units(solution, covariance.clusters) < 2:
@@ -200,7 +236,11 @@ def _require_sandwich(solution: Solution, covariance: Covariance) -> None:
 
 
 def _require_true_scores(solution: Solution) -> None:
-    """The fit checked derivatives in θ alone, and here the weights pass through the user's code."""
+    """Check the cases' scores uᵢ against a central difference of the gradient in the weights.
+
+    For a random d, the gradient's derivative in t at the weights wᵢ(1 + t·dᵢ) must be Σ dᵢuᵢ. The
+    fit checked derivatives in θ alone, and here the weights pass through the user's code.
+    """
     likelihood, column = solution.likelihood, solution.deleting.column
     weights, basis = likelihood.store.columns[column], solution.score_basis
     direction = np.random.default_rng(0).uniform(-1, 1, len(weights))
@@ -209,8 +249,9 @@ def _require_true_scores(solution: Solution) -> None:
         for step in (_STEP, -_STEP)
     )
     actual = (up - down) @ basis / (2 * _STEP)
-    claimed = sum(_sweep(solution, basis, lambda cases, scores: direction[cases] @ scores))
-    if norm(claimed - actual) > _STEP * norm(actual) + 10 * solution.tolerance / _STEP:
+    claimed = sum(_map_scores(solution, basis, lambda cases, scores: direction[cases] @ scores))
+    noise = 10 * solution.tolerance / _STEP  # a whitened score's error, magnified by the quotient
+    if norm(claimed - actual) > WEIGHT_DERIVATIVE_AGREEMENT * norm(actual) + noise:
         raise InputError(
             "The likelihood's derivative in ω disagrees with finite differences. "
             + CAUSES.format("ω")

@@ -1,8 +1,11 @@
-"""Finds whether, under the user's own weights, one case's term reads another case's data.
+"""Tests whether, under the user's own weights, one case's term reads another case's data.
 
-Give the weightless cases other cases' data: if ωᵢ = 0 is a deletion, no term notices. Which arrays
-hold the cases' data is itself found by trial, since a prior or a grid may have n entries too: a
-change in one of a case's rows moves that case's term more than nearly all the others.
+The method is our own heuristic, a permutation check. Some cases are given weight 0 and other cases'
+data. If ωᵢ = 0 deletes case i, then the weighted terms' score does not change.
+
+Which arrays hold the cases' data is itself found by trial, since a prior or a grid may have n
+entries too. Case i *owns* a row if altering that row changes its term ∂L/∂ωᵢ more than nearly all
+the others.
 """
 
 import functools
@@ -21,12 +24,19 @@ from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.likelihood import OMEGA, Likelihood, Terms
 from jaxinfluence.engine.tracing import Program, kernel
 
-_LONGEST_LAG = 24
-_TRIALS = 16
-_OWNED = 0.6  # of the trials
-_MANY = 20_000  # cases, beyond which only a few splits are tried
-_COMPARED = 64  # columns of one array
+_LONGEST_LAG = 24  # rows
+_TRIALS = 16  # rows altered, one at a time, to test who owns an array's rows
+_MANY_CASES = 20_000  # beyond this only a few splits are tried
+_COMPARED_COLUMNS = 64  # of one array, in the search for copies and lags
+_PREFIX = 6  # leading entries by which columns are indexed in the search for lags
 WEIGHTLESS = 1e-13  # not 0, which would leave the log of an empty risk set
+
+OWNED_TRIAL_SHARE = 0.6
+"""The share of trials in which altering a row must chiefly change its supposed owner's term, for an
+array to count as the cases' data. A heuristic: with many cases, chance gives about 0.1."""
+SHARED_DATA_EFFECT = 1e-7
+"""The change in the whitened score, on permuting the weightless cases' data, above which other
+terms read those data. A heuristic margin over rounding and the effect of `WEIGHTLESS`."""
 
 Key = int | str
 """A captured array's position, or a column's name."""
@@ -34,7 +44,13 @@ Key = int | str
 
 @dataclass(frozen=True, eq=False)
 class OwnedRows:
-    """One way to read an array as rows, (before, row, after), with the case that owns each."""
+    """One way to read an array as rows that belong to cases.
+
+    Attributes:
+        key: Which array it is.
+        table: The array, reshaped to (axes before, rows, axes after).
+        owners: The case that owns each row, or −1 for none, (rows,).
+    """
 
     key: Key
     table: NDArray[Any]
@@ -42,14 +58,16 @@ class OwnedRows:
 
     @functools.cached_property
     def columns(self) -> list[Floats]:
-        """Those varied enough that an equal one is no coincidence."""
-        table = self.table[:_COMPARED, :, :_COMPARED]
-        columns = np.moveaxis(table, 1, -1).reshape(-1, len(self.owners))[:_COMPARED]
+        """The table's first columns, less those so regular that two could be equal by chance."""
+        table = self.table[:_COMPARED_COLUMNS, :, :_COMPARED_COLUMNS]
+        columns = np.moveaxis(table, 1, -1).reshape(-1, len(self.owners))[:_COMPARED_COLUMNS]
+        # Constants, trends and dummies have at most three distinct successive differences.
         return [c for c in columns.astype(float) if len(np.unique(np.diff(c[:200]).round(12))) > 3]
 
 
 @kernel
 def _case_terms(terms: Terms, inputs: Inputs, x: jax.Array) -> jax.Array:
+    """∂L/∂ω, (n,). For L = Σ ωᵢℓᵢ these are the terms ℓᵢ."""
     return jax.grad(lambda omega: terms(x, {**inputs, OMEGA: omega}))(inputs[OMEGA])
 
 
@@ -59,6 +77,12 @@ def _numbers_cases(array: NDArray[Any], n: int) -> bool:
 
 
 def _possible_owners(length: int, n: int, indices: list[Ints]) -> Iterator[Ints]:
+    """Each plausible assignment of `length` rows to n cases, with −1 for a row that has none.
+
+    About n rows may be one a case, aligned at either end, as in a series that has lost or gained
+    some lags. A multiple of n may be a balanced panel, stored by case or by occasion. Any of the
+    `indices` with this length may list the owners itself.
+    """
     rows = np.arange(length)
     if abs(length - n) <= min(_LONGEST_LAG, n // 4):
         for owners in [rows] if length == n else [rows + n - length, rows]:
@@ -69,7 +93,12 @@ def _possible_owners(length: int, n: int, indices: list[Ints]) -> Iterator[Ints]
 
 
 class CaseData:
-    """The arrays that a `ji.fit` likelihood captures or is passed, and trials that alter them."""
+    """The arrays that a `ji.fit` likelihood captures or is passed, and trials that alter them.
+
+    Attributes:
+        x: The point near the estimate at which every trial is evaluated.
+        candidates: Every reading of an array as the cases' rows that its shape allows.
+    """
 
     def __init__(self, solution: Solution) -> None:
         self.solution, self.likelihood = solution, solution.likelihood
@@ -89,6 +118,7 @@ class CaseData:
         n = len(self.omega)
         indices = {k: a.ravel() for k, a in self.arrays.items() if _numbers_cases(a, n)}
         for key, array in self.arrays.items():
+            # The rows may run along any one axis, or along several leading axes flattened.
             spans = [(axis, axis + 1) for axis in range(array.ndim)]
             spans += [(0, stop) for stop in range(2, array.ndim + 1) if 1 not in array.shape[:stop]]
             for start, stop in () if key in indices else spans:
@@ -99,13 +129,18 @@ class CaseData:
                         yield OwnedRows(key, table, owners)
 
     def _with(self, changed: dict[Key, Any]) -> Likelihood:
+        """The likelihood with these captured arrays and columns replaced."""
         program = self.likelihood.terms.program
         consts = [changed.get(place, const) for place, const in enumerate(program.consts)]
         other = self.likelihood.rewritten(Program(program.code, consts))
         return other.replace({key: array for key, array in changed.items() if isinstance(key, str)})
 
     def swapped(self, chosen: Sequence[OwnedRows], cases: Bools) -> Likelihood:
-        """The likelihood in which these cases have rows drawn from all the cases'."""
+        """The likelihood in which the marked cases' rows are replaced by random rows.
+
+        Arrays with equally many rows share one permutation, so a donor's row stays consistent
+        across them.
+        """
         changed: dict[Key, Any] = {}
         seed = self.rng.integers(2**32)
         for rows in chosen:
@@ -120,6 +155,12 @@ class CaseData:
         return _case_terms(likelihood.terms, likelihood.store.columns, self.x)
 
     def _is_owned(self, rows: OwnedRows) -> bool:
+        """Whether altering a row chiefly changes its supposed owner's term.
+
+        Each trial overwrites one row with a different one. It is a hit if the owner's change is
+        among the largest tenth of all terms' changes, or the largest two. A trial that changes
+        nothing, or gives a value that is not finite, is not counted.
+        """
         terms, hits = self._terms(self.likelihood), []
         rounding = 64 * EPS * np.abs(terms)  # an accelerator adds in another order each run
         with_a_term = np.flatnonzero((rows.owners >= 0) & (terms[rows.owners] != 0))
@@ -134,7 +175,7 @@ class CaseData:
             change[change <= rounding] = 0.0
             if np.isfinite(change).all() and change.any():
                 hits.append(np.sum(change >= change[rows.owners[row]]) <= max(2, len(terms) / 10))
-        return len(hits) > 1 and bool(np.mean(hits) >= _OWNED)
+        return len(hits) > 1 and bool(np.mean(hits) >= OWNED_TRIAL_SHARE)
 
     @functools.cached_property
     def owned(self) -> list[OwnedRows]:
@@ -151,35 +192,47 @@ class CaseData:
         ]
 
     def _splits(self) -> Iterator[Bools]:
-        """Sets of cases to drop. For any i and j, one of them drops i and keeps j."""
+        """Masks of cases to drop: a separating system, from the bits of a random numbering.
+
+        Two numbers differ in some bit, so for any i ≠ j one of the 2⌈log₂ n⌉ masks drops i and
+        keeps j. Beyond `_MANY_CASES` only two bits are used, and that guarantee is lost.
+        """
         n = len(self.omega)
         codes = self.rng.permutation(n)
-        for bit in range((n - 1).bit_length() if n <= _MANY else 2):
+        for bit in range((n - 1).bit_length() if n <= _MANY_CASES else 2):
             yield (half := (codes >> bit) % 2 == 1)
             yield ~half
 
     def is_read_when_weightless(self, chosen: Sequence[OwnedRows], if_unknown: bool) -> bool:
-        """Whether a weighted term notices. What does not scale with ω is a prior."""
+        """Whether a weighted term reads the chosen rows of cases that have no weight.
 
-        def moved(other: Likelihood, omega: Floats) -> Floats:
+        For each split, replacing the dropped cases' rows changes the whitened score by d(ω). A
+        prior's part of d does not depend on ω, so the test is on d(ω) − d(ω/2). Where that is not
+        finite, it counts as `if_unknown`.
+        """
+
+        def score_change(other: Likelihood, omega: Floats) -> Floats:
             after, before = (
                 one.replace({OMEGA: omega}).gradient(self.x)[1] for one in (other, self.likelihood)
             )
             return self.around.whitened(after - before)
 
-        least = 1e-7 * self.solution.maximum.unit + 1e3 * self.around.grain
+        threshold = (
+            SHARED_DATA_EFFECT * self.solution.maximum.unit + 1e3 * self.around.rounding_error
+        )
         for dropped in self._splits() if chosen else ():
             other = self.swapped(chosen, dropped)
             omega = self.omega * np.where(dropped, WEIGHTLESS, 1.0)
-            if norm(whole := moved(other, omega)) <= least:
+            if norm(whole := score_change(other, omega)) <= threshold:
                 continue
-            in_terms = norm(whole - moved(other, omega / 2))
-            if in_terms > least if np.isfinite(in_terms) else if_unknown:
+            in_terms = norm(whole - score_change(other, omega / 2))
+            if in_terms > threshold if np.isfinite(in_terms) else if_unknown:
                 return True
         return False
 
 
 def _is_copy(rows: OwnedRows, other: OwnedRows) -> bool:
+    """Whether two tables have the same owners and a column in common."""
     return np.array_equal(rows.owners, other.owners) and any(
         np.array_equal(ours, theirs) for ours in rows.columns for theirs in other.columns
     )
@@ -188,18 +241,19 @@ def _is_copy(rows: OwnedRows, other: OwnedRows) -> bool:
 def _holds_a_lag(chosen: Sequence[OwnedRows]) -> bool:
     """Whether one column is another, some rows later: a lag taken before JAX saw the data."""
     columns = [column for rows in chosen for column in rows.columns]
-    heads: dict[bytes, list[Floats]] = {}
+    by_prefix: dict[bytes, list[Floats]] = {}
     for column in columns:
-        heads.setdefault(column[:6].tobytes(), []).append(column)
+        by_prefix.setdefault(column[:_PREFIX].tobytes(), []).append(column)
     return any(
         len(column) == len(later) and np.array_equal(column[:-lag], later[lag:])
         for later in columns
         for lag in range(1, min(_LONGEST_LAG, len(later) // 2) + 1)
-        for column in heads.get(later[lag : lag + 6].tobytes(), ())
+        for column in by_prefix.get(later[lag : lag + _PREFIX].tobytes(), ())
     )
 
 
 def terms_share_data(solution: Solution) -> bool:
+    """Whether the data hold a lagged column, or weighted terms read weightless cases' rows."""
     with np.errstate(all="ignore"):
         data = CaseData(solution)
         # Most likelihoods pass with every candidate altered, and then nothing is compiled.

@@ -23,7 +23,11 @@ _FACTOR_WORK = 5e11  # of `work_along`: about half a minute
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Solution(Problem):
-    """Its only views of the information are `linearisation`, and that one's `metric`."""
+    """A problem with its maximum. The information is reached through `linearisation` and `metric`.
+
+    In the formulas here A is the negative Jacobian of the score, which for a likelihood is the
+    observed information −L̈. The metric is RᵀR, and z = R·(x − x̂) are the whitened coordinates.
+    """
 
     maximum: Maximum
 
@@ -106,8 +110,9 @@ class Solution(Problem):
     def tolerance(self) -> float:
         """The distance, in standard errors, within which a refit has converged.
 
-        It is `REFITTED`, and the rounding error of x, and a few times what rounding left of the
-        fit's own Newton step. An expensive fit stops before that is all that is left.
+        It is the sum of `REFITTED`, a few rounding errors in x, and a few times the distance to
+        which rounding let the fit itself converge. The last is left out for an expensive fit, which
+        stops before rounding limits it.
         """
         rounding = 8 * EPS * norm(self.metric.magnitude(self.x))
         floor = 0.0 if self.likelihood.expensive else 4 * self.maximum.floor
@@ -130,7 +135,7 @@ class Solution(Problem):
 
     @functools.cached_property
     def se(self) -> Floats:
-        """Of the user's θ; NaN for a held parameter."""
+        """The standard errors of the user's θ, (p,); NaN for a held parameter."""
         self.require_metric()
         se = self.linearisation.standard_errors(self.rows)
         assert se is not None
@@ -166,7 +171,7 @@ class Solution(Problem):
             )
 
     def metric_factor(self, chosen: Ints) -> Floats | None:
-        """As for `Linearisation`, for those of the chosen parameters that are free."""
+        """`Linearisation.metric_factor` for the free ones among `chosen`; None if too expensive."""
         chosen = chosen[self.free[chosen]]
         if len(chosen) > MATRIX_FREE_ABOVE and not self.affords(len(chosen), _FACTOR_WORK):
             return None
@@ -180,6 +185,6 @@ class Solution(Problem):
 
 
 def inverse(jacobian: Floats) -> Floats:
-    """The inverse of ∂θ/∂x, whose rows may differ by many orders of magnitude."""
+    """The inverse of ∂θ/∂x, by row equilibration: its rows may differ greatly in magnitude."""
     scale = np.max(np.abs(jacobian), axis=1)
     return np.linalg.inv(jacobian / scale[:, None]) / scale

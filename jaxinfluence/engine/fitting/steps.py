@@ -41,6 +41,7 @@ def _call_prior(log_prior: ScalarFunction, theta: Layout, x: Any, inputs: Inputs
 
 
 def parameters(theta0: Any, bounds: Any, method: Any) -> tuple[Layout, Bounds, Floats]:
+    """θ's layout, its bounds and the flat start, after checking them and `method`."""
     layout = Layout(theta0, "theta")
     if not layout.size:
         raise InputError("theta0 holds no parameters.")
@@ -74,8 +75,12 @@ def trace_likelihood(
 
 
 def _trace_on(dataset: Dataset, attempt: Callable[[Dataset], Program]) -> tuple[Dataset, Program]:
-    """Trace with every column as floats, which cannot overflow or round, except those that
-    the function uses as indices or masks. Those become the dataset's `whole_numbers`."""
+    """Trace with as many columns as possible as floats, which do not wrap around as integers do.
+
+    If tracing with all floats fails, it starts from the integer and boolean columns in their own
+    types, and greedily turns each into floats if the trace still succeeds. Those left are used as
+    indices or masks, and become the dataset's `whole_numbers`.
+    """
     exact = [key for key, array in dataset.numbers.items() if array.dtype.kind != "f"]
 
     def tried(whole_numbers: Collection[str]) -> Program | InputError:
@@ -105,6 +110,7 @@ def indexed(dataset: Dataset, given: Any, labels: pd.Index) -> Dataset:
 
 
 def _explained(dataset: Dataset, error: InputError) -> InputError:
+    """A clearer error if the user's function raised a `KeyError`; otherwise the same one."""
     cause = error.__cause__
     if not isinstance(cause, KeyError) or not cause.args:
         return error
@@ -119,6 +125,7 @@ def _explained(dataset: Dataset, error: InputError) -> InputError:
 
 
 def count_cases(dataset: Dataset) -> int:
+    """The number of rows, which every numeric column must share."""
     shapes = {key: array.shape for key, array in dataset.numbers.items()}
     if not shapes:
         for key, column in dataset.others.items():
@@ -166,6 +173,7 @@ def label_cases(
 def case_weights_of(
     weights: Any, dataset: Dataset, labels: pd.Index, may_all_be_zero: bool = False
 ) -> Floats:
+    """A checked private copy of `weights=`, (n,), or ones by default."""
     if weights is None:
         return unit_weights(len(labels))
     column = dataset.per_case(weights, "weights", labels)

@@ -80,6 +80,7 @@ def _call_logpdf(
 
 
 def _solve_in_range(problem: Problem, search: FitOptions) -> Fit:
+    """`solve`, with checks for indices out of range at the start and at the estimate."""
     require_likelihood_in_range(problem, problem.start)
     fitted = solve(problem, search)
     # A coefficient that starts at zero hides what it multiplies.

@@ -35,6 +35,7 @@ def as_columns(data: Any, lazily: bool = False) -> tuple[dict[Any, Any], pd.Inde
 
 
 def _table(data: Any) -> tuple[dict[Any, Any], pd.Index | None] | None:
+    """The columns and any index of a frame, a structured array or a mapping; otherwise None."""
     if isinstance(data, pd.DataFrame):
         if not data.columns.is_unique:
             repeated = data.columns[data.columns.duplicated()].unique()
@@ -52,6 +53,7 @@ def _table(data: Any) -> tuple[dict[Any, Any], pd.Index | None] | None:
 
 
 def _from_objects(objects: NDArray[Any]) -> NDArray[Any] | None:
+    """An object array as numbers, or None. Integers and booleans with no gaps keep their type."""
     flat = objects.ravel()
     if flat.size and isinstance(flat[0], list | tuple | np.ndarray):
         try:

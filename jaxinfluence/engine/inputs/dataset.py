@@ -33,6 +33,7 @@ class Template:
     """The kind of a column of random keys, which is held as their bits."""
 
     def fill(self, inputs: Inputs) -> Any:
+        """The data in the user's own structure, with each column taken from `inputs`."""
         if self.key is not None and self.generator is not None:
             return jax.random.wrap_key_data(inputs[self.key], impl=self.generator)
         if self.key is not None:
@@ -69,6 +70,7 @@ class Template:
 
 
 def _is_text(node: Any) -> bool:
+    """Whether a list starts with a scalar, so that it is one column even if it is not numbers."""
     return (
         len(node) > 0 and not isinstance(node[0], Mapping | list | tuple) and not np.ndim(node[0])
     )
@@ -103,13 +105,16 @@ class Dataset:
         return self.rows.index
 
     def dtype(self, key: str) -> Any:
+        """The type in which the user's function sees a column."""
         if key not in self.whole_numbers and key not in self.random_keys:
             return np.dtype(np.float64)
         array = self.numbers[key]
+        # JAX's raw random keys are two or four uint32 words, and must keep that type.
         may_be_keys = array.dtype == np.uint32 and array.shape[-1:] in ((2,), (4,))
         return array.dtype if array.dtype == bool or may_be_keys else np.dtype(np.int64)
 
     def specs(self, per_row: bool = False) -> dict[str, jax.ShapeDtypeStruct]:
+        """Each column's shape and type for tracing, without the leading axis if `per_row`."""
         return {
             key: jax.ShapeDtypeStruct(array.shape[per_row:], self.dtype(key))
             for key, array in self.numbers.items()
@@ -119,13 +124,15 @@ class Dataset:
         return self.rows.match(values, role, labels, self.columns)
 
     def rows_with_missing(self, key: str) -> NDArray[Any]:
+        """Which rows of a numeric column hold a NaN, (n,)."""
         array = self.numbers[key]
         bad = np.zeros(len(array), bool)
+        # Pieces of about 2²⁰ entries bound the temporary memory, even for a memory map.
         rows = max(1, 2**20 * len(array) // max(array.size, 1))
 
         def check(start: int) -> None:
             piece = array[start : start + rows]
-            if np.isnan(piece.min(initial=0)):
+            if np.isnan(piece.min(initial=0)):  # min propagates NaN, and allocates no mask
                 bad[start : start + rows] = np.isnan(piece).reshape(len(piece), -1).any(axis=1)
 
         if array.dtype.kind == "f":
@@ -212,7 +219,11 @@ def read_data(data: Any) -> Dataset:
 def captured(
     data: Dataset, read: Collection[str], copies: Inputs | None = None, stream: bool = False
 ) -> Dataset:
-    """Private copies of all but the `copies` made already and, to `stream`, large memory maps."""
+    """The dataset with private copies of its columns, safe from later changes by the user.
+
+    `read` names the columns that the likelihood reads, and `copies` holds any that are copied
+    already. With `stream`, large memory maps are not copied.
+    """
 
     def private(key: str, array: NDArray[Any]) -> Any:
         if copies and key in copies:

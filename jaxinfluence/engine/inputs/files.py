@@ -27,6 +27,7 @@ def refuse_unread_file(data: Any) -> None:
 
 
 def _separator(names: Collection[Any]) -> str | None:
+    """The field separator in a table's only column name, if it has one column and there is one."""
     header = str(next(iter(names))).strip() if len(names) == 1 else ""
     return next((mark for mark in _SEPARATORS if mark in header), None)
 
@@ -39,7 +40,7 @@ def _unsplit(names: Collection[Any], mark: str) -> str:
 
 
 def refuse_unsplit_file(columns: Mapping[Any, Any]) -> None:
-    """One column of text, whose name and first entry are cut into as many fields by one mark."""
+    """Refuse a lone text column whose name and first entry hold a separator equally often."""
     if mark := _separator(columns):
         ((name, values),) = columns.items()
         first = next(iter(values), None) if hasattr(values, "__len__") else None
@@ -48,7 +49,7 @@ def refuse_unsplit_file(columns: Mapping[Any, Any]) -> None:
 
 
 def why_unsplit(name: str, names: Collection[Any]) -> str | None:
-    """The cure, if a column that is sought is only a part of the one name that there is."""
+    """Advice on the separator, if `name` is part of the table's only column name."""
     mark = _separator(names)
     return _unsplit(names, mark) if mark and name in str(next(iter(names))) else None
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 
 def _from_arrow(column: Any) -> Any:
+    """An Arrow column as a NumPy or pandas array. Integers with nulls do not become floats."""
     if nw.from_native(column, series_only=True).dtype.is_integer() and column.null_count:
         return _with_gaps(nw.from_native(column, series_only=True))
     series = column.to_pandas(date_as_object=False)
@@ -16,10 +17,12 @@ def _from_arrow(column: Any) -> Any:
 
 
 def _with_gaps(integers: Any) -> Any:
+    """A narwhals column of integers with nulls, as a nullable pandas array."""
     return pd.arrays.IntegerArray(integers.fill_null(0).to_numpy(), integers.is_null().to_numpy())
 
 
 def _converted(column: Any) -> Any:
+    """A narwhals column as a NumPy or pandas array that keeps its levels, nulls and time zone."""
     native, dtype = column.to_native(), column.dtype
     if nw.dependencies.is_pyarrow_chunked_array(native):
         return _from_arrow(native)

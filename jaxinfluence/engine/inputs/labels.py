@@ -12,6 +12,7 @@ from jaxinfluence.errors import InputError, listing
 
 
 def as_labels(labels: Any) -> pd.Index:
+    """A one-dimensional sequence of labels as an index that shares no memory with it."""
     if isinstance(labels, pd.RangeIndex):
         return labels.copy()
     if isinstance(labels, pd.Index):
@@ -38,6 +39,7 @@ def by_column(cases: pd.Index, columns: Sequence[Any]) -> pd.MultiIndex:
 
 
 def _matches(labels: pd.Index, label: Any) -> Ints:
+    """The positions of the cases with this label. Part of a multi-level label matches none."""
     if isinstance(label, jax.Array | np.ndarray) and not label.ndim:
         label = label.item()
     if isinstance(label, bool | np.bool_) and labels.inferred_type != "boolean":
@@ -56,6 +58,7 @@ def _matches(labels: pd.Index, label: Any) -> Ints:
 
 
 def position(labels: pd.Index, label: Any) -> int:
+    """The position of the one case with this label, or an error if there are none or several."""
     found = _matches(labels, label)
     if len(found) == 0:
         raise InputError(
@@ -71,6 +74,7 @@ def position(labels: pd.Index, label: Any) -> int:
 
 
 def is_one_label(labels: pd.Index, item: Any) -> bool:
+    """Whether an item is one label and not a collection. A tuple is one if a case has it."""
     if isinstance(item, str | bytes) or not np.iterable(item):
         return True
     return isinstance(item, tuple) and len(_matches(labels, item)) > 0
@@ -103,4 +107,5 @@ def show_all(labels: Sequence[Any] | pd.Index, most: int = 8) -> str:
 
 
 def by_case_and_column(labels: pd.Index) -> bool:
+    """Whether the labels have the form (case, column) that `by_column` gives."""
     return isinstance(labels, pd.MultiIndex) and labels.names[-1] == "column"

@@ -20,6 +20,11 @@ TERMS = "jaxinfluence.terms"
 
 @dataclass(frozen=True)
 class Leaf:
+    """One array of a pytree, which fills [start, stop) of the flat vector.
+
+    `path` holds the keys that lead to it, and `entries` its entries' names if it was a Series.
+    """
+
     path: tuple[str, ...]
     shape: tuple[int, ...]
     start: int
@@ -60,6 +65,7 @@ def children_of(node: Any) -> tuple[Any, dict[Any, Any]] | None:
 
 
 def assemble(container: Any, children: Sequence[Any]) -> Any:
+    """The inverse of `children_of`: a node from its container and its children."""
     if isinstance(container, tuple):
         return dict(zip(container, children, strict=True))
     return jax.tree.unflatten(container, children)
@@ -86,6 +92,9 @@ class Layout:
         self.values: Floats = np.concatenate([np.empty(0), *(array.ravel() for array in arrays)])
 
     def _visit(self, node: Any, path: tuple[str, ...], arrays: list[Floats]) -> _Branch | Leaf:
+        """The structure under a node. Its leaves are added to `self.leaves`, their values to
+        `arrays`.
+        """
         if (branch := children_of(node)) is not None:
             container, children = branch
             visited = [self._visit(c, (*path, str(key)), arrays) for key, c in children.items()]
@@ -172,6 +181,11 @@ class Layout:
         return list(map(_squeezed, self.names)), [_squeezed(path[-1]) for path in self._paths]
 
     def _find(self, name: str) -> list[int]:
+        """The flat positions that a name picks, by the first reading that matches.
+
+        The readings are a flat name ("beta[x]"), a key ("beta"), the last part of one flat name
+        ("x"), and a formula's term. Spaces are ignored unless the name matches exactly.
+        """
         if name in self._positions:
             return [self._positions[name]]
         wanted = _squeezed(name)

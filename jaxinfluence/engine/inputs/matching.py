@@ -48,7 +48,7 @@ def aligned(values: Any, index: pd.Index | None, role: str) -> Any:
 
 
 def upright(frame: pd.DataFrame, axes: Sequence[Any]) -> pd.DataFrame:
-    """The frame, transposed if its axes' names say that it lies the other way."""
+    """The frame, transposed if the names of its (columns, index) are `axes`."""
     own = [frame.columns.name, frame.index.name]
     return frame.T if own == list(axes) and own[0] != own[1] else frame
 
@@ -105,6 +105,7 @@ class Rows:
         return values
 
     def _meant_by(self, values: Any, role: str, labels: pd.Index) -> pd.Index | None:
+        """The index by which to align a Series: the data's if it fits, else the cases' labels."""
         index = self.index
         if not isinstance(values, pd.Series) or index is None or values.index.equals(index):
             return index
@@ -140,6 +141,7 @@ class GroupedRows(Rows):
         return by_row.iloc[first].set_axis(self.groups)
 
     def _is_by_group(self, values: Any) -> bool:
+        """Whether there is one entry a group. If every group is one row, the labels decide."""
         if isinstance(values, str) or not hasattr(values, "__len__"):
             return False
         if len(self.groups) < len(self.codes):

@@ -59,6 +59,7 @@ class Domain:
 
     @property
     def present(self) -> int:
+        """The number of entries of ω that are not known to be without effect."""
         return len(self.omega0) - (0 if self.absent is None else int(np.count_nonzero(self.absent)))
 
     def shaped(self, omega: Any) -> Any:
@@ -90,6 +91,7 @@ class Domain:
         return flat
 
     def unit(self, direction: Any, role: str = "The direction") -> Floats:
+        """A flat vector, scaled to unit Euclidean length."""
         flat = self.vector(direction, role)
         if not flat.any():
             raise InputError(f"{role} must not be zero.")

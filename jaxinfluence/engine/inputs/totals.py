@@ -1,4 +1,7 @@
-"""Detects a row of totals left among the cases, where it would pass for one more of them."""
+"""Detects a row of totals left among the cases, where it would pass for one more of them.
+
+The rules are our own heuristics, and lead only to a warning here.
+"""
 
 import math
 import re
@@ -17,9 +20,18 @@ from jaxinfluence.errors import listing, warn
 _TOTAL = r"\W*(all|overall|margins?|{before}(total|sum)s?{after})\W*"
 _TOTAL_ALONE = re.compile(_TOTAL.format(before="((grand|row|col|column)[ _]?)?", after=""), re.I)
 _TOTAL_IN_PHRASE = re.compile(_TOTAL.format(before=r"(\w+[ _])?(grand)?", after=r"(\W.*)?"), re.I)
-_SAMPLE = 2_000
-_ROUNDED, _STALE = 1e-3, 0.1  # how far off an unnamed total may be, and a named one
-_COINCIDENCE = 1e-5
+_SAMPLE = 2_000  # about how many entries of a long column are examined
+
+UNNAMED_TOTAL_GAP = 1e-3
+"""The relative gap from the other rows' sum within which an entry may be their total. A heuristic
+margin for entries that were rounded after they were summed."""
+NAMED_TOTAL_GAP = 0.1
+"""The relative gap from the other rows' sum allowed in a row with a name such as "Total". A
+heuristic margin: the name is evidence already, and rows may have changed since the sum was taken.
+"""
+TOTAL_COINCIDENCE = 1e-5
+"""The rough probability of a chance agreement below which an unnamed row is reported as a total. A
+heuristic level, set low since the check runs unasked."""
 
 
 def names_a_total(label: Any, *, in_phrase: bool = False) -> bool:
@@ -34,7 +46,12 @@ def names_a_total(label: Any, *, in_phrase: bool = False) -> bool:
 
 
 def _suspects(columns: list[Any]) -> set[int]:
-    """The rows worth summing the others for. Long data cost one pass over one column."""
+    """The rows that might be totals. Long data cost a scan of one column only.
+
+    A total is half its column's sum, so in short data these are the rows nearest to that, with the
+    first and the last. In long data they are the ends and the first column's extremes, if they
+    exceed five times the 99th percentile of some column's magnitudes.
+    """
     n = len(columns[0])
     if n <= _SAMPLE:
         return {0, n - 1, *(int(np.argmin(np.abs(2.0 * c - c.sum(dtype=float)))) for c in columns)}
@@ -50,16 +67,20 @@ def _suspects(columns: list[Any]) -> set[int]:
     }
 
 
-def _step(values: Floats) -> float:
-    """The spacing of the grid on which the values lie, or 0."""
+def _grid_spacing(values: Floats) -> float:
+    """The values' greatest common divisor if they have at most four decimals, and otherwise 0."""
     scaled = values * 1e4
     on_grid = np.all(np.abs(scaled - np.rint(scaled)) < 1e-3) and np.max(np.abs(scaled)) < 2**62
     return float(np.gcd.reduce(np.rint(scaled).astype(np.int64))) / 1e4 if on_grid else 0.0
 
 
 def _agreement(column: Any, row: int) -> tuple[float, float, float]:
-    """Relative to the row's entry: its distance from the others' sum, the least distance that
-    rounding lets one see, and the largest of the others."""
+    """How well one entry matches the sum of the others, as three sizes relative to that entry.
+
+    They are its distance from that sum, the least distance that the data's rounding can show, and
+    the largest of the others. The distance is infinite if the column says nothing: the entry is
+    zero or not finite, or fewer than three sampled entries are nonzero.
+    """
     own = float(column[row])
     sample = np.asarray(column[:: len(column) // _SAMPLE + 1], float)
     if not own or not math.isfinite(own) or np.count_nonzero(sample) < 3:
@@ -67,10 +88,11 @@ def _agreement(column: Any, row: int) -> tuple[float, float, float]:
     sides = [side for side in (column[:row], column[row + 1 :]) if len(side)]
     rest = sum(side.sum(dtype=float) for side in sides)
     largest = max(max(float(side.max()), -float(side.min())) for side in sides)
-    return abs(rest / own - 1), max(_step(sample) / abs(own), 1e-9), largest / abs(own)
+    return abs(rest / own - 1), max(_grid_spacing(sample) / abs(own), 1e-9), largest / abs(own)
 
 
 def _is_named_total(data: Dataset, labels: pd.Index, row: int) -> bool:
+    """Whether the row's label, or its entry in a text column, is a word such as "Total"."""
     names = list(label) if isinstance(label := labels[row], tuple) else [label]
     for column in data.others.values():
         if isinstance(column, Unread):
@@ -82,18 +104,28 @@ def _is_named_total(data: Dataset, labels: pd.Index, row: int) -> bool:
 
 
 def _summed(data: Dataset, columns: dict[str, Any], labels: pd.Index, row: int) -> list[str]:
-    """The columns that this row totals, if that is too much for a coincidence."""
+    """The columns that this row totals, if that is too much for a coincidence.
+
+    A row named as a total needs only rough agreement. For any other, the chance of a coincidence is
+    scored as a product over the columns that agree: the relative gap, times the relative size of
+    the largest other entry. The second factor is small if the row dwarfs the rest, as a total does.
+    """
     found = {name: _agreement(column, row) for name, column in columns.items()}
     if _is_named_total(data, labels, row):
-        return [name for name, (off, _, largest) in found.items() if off < _STALE and largest != 1]
-    close = {name: sizes for name, sizes in found.items() if sizes[0] < _ROUNDED}
+        return [
+            name
+            for name, (off, _, largest) in found.items()
+            if off < NAMED_TOTAL_GAP and largest != 1
+        ]
+    close = {name: sizes for name, sizes in found.items() if sizes[0] < UNNAMED_TOTAL_GAP}
     chance = math.prod(
         min(max(off, step), 1) * min(largest, 1) for off, step, largest in close.values()
     )
+    # A Bonferroni correction for the choice of columns, and tenfold for a row not at either end.
     tries = math.comb(len(columns), len(close)) * (1 if row in (0, len(labels) - 1) else 10)
     # In a series that doubles, each entry is nearly the sum of those before it.
     doubling = all(0.45 < largest < 0.55 for _, _, largest in close.values())
-    return list(close) if chance < _COINCIDENCE / tries and not doubling else []
+    return list(close) if chance < TOTAL_COINCIDENCE / tries and not doubling else []
 
 
 def warn_of_totals(
