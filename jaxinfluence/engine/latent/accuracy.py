@@ -13,75 +13,107 @@ from jaxinfluence.engine.latent.survey import marginal_of, survey
 from jaxinfluence.engine.likelihood import WEIGHT
 from jaxinfluence.errors import warn
 
-LADDER = (1, 3, 5, 7, 9, 11, 15, 21, 31, 45, 63, 95, 143, 211, MOST_POINTS)
-SETTLED = 1e-3  # standard errors
-_TOLERATED = 1e-2
-_VALUE_SHARE = 0.1  # the standard errors that one unit of log-likelihood counts as
-_STEP = 0.05  # standard errors
-_FIRST_POINTS, _FIRST_NODES = 21, 125
+QUADRATURE_TOLERANCE = 1e-3
+"""The most that the next finer quadrature rule may move the fit, in standard errors, for the
+default to stop refining. `ji.fit_latent` promises it."""
+QUADRATURE_WARNING = 1e-2
+"""The quadrature error, in standard errors, above which a fit with no finer rule to try warns. A
+heuristic margin: ten times the target, so that a near miss is silent."""
+QUADRATURE_VALUE_WEIGHT = 0.1
+"""The standard errors that a quadrature error of 1 in L counts as. A heuristic weight: an error
+that is constant in θ moves no estimate, but still spoils a comparison of likelihoods."""
+QUADRATURE_INEXACT = 1e-5
+"""The gap between two rules, in one group's log-likelihood, above which quadrature error may
+explain a failed search. A heuristic margin, far above rounding error."""
+LAPLACE_EXACT = 1e-11
+"""The gap between the rules of 1 and 3 points, relative to 1 + |log-likelihood|, below which a
+group's integrand counts as normal. The two then differ only by rounding error."""
+SECOND_MODE_SHARE = 0.01
+"""The mass of a second mode in u, relative to the first, above which leaving it out brings a
+warning. A heuristic: a lighter one changes the group's log-likelihood by under 0.01."""
+
+# Points on each axis. All are odd, so every rule has a node at the mode.
+_RULE_SIZES = (1, 3, 5, 7, 9, 11, 15, 21, 31, 45, 63, 95, 143, 211, MOST_POINTS)
+_DIFFERENCE_STEP = 0.05  # standard errors; the slope of an error needs few digits
+_FIRST_POINTS, _FIRST_NODES = 21, 125  # the first rule's limits, on an axis and in all
 _FIRST_WORK = 2_000_000  # rows × nodes, up to which compiling twice costs more than spare nodes
-_DEFAULT_NODES = 1_000
-_ROUGH = 1e-5  # in one group's log-likelihood
-_RIVAL_SHARE = 0.01
-_RESTART_WORK = 2_000_000  # rows × searches
+_DEFAULT_NODES = 1_000  # the most that refinement may use
+_RESTART_WORK = 2_000_000  # rows × searches for a second mode
+_SAME_MODE = 1e-3  # posterior standard deviations; far above the error of a converged search
 
 
 def first_points(dims: int, rows: int) -> int:
+    """The points on each axis for the first fit: the most that the budgets allow."""
     nodes = min(_FIRST_NODES, max(_FIRST_WORK // rows, 3**dims))
-    return max(k for k in LADDER if k <= _FIRST_POINTS and k**dims <= nodes)
+    return max(k for k in _RULE_SIZES if k <= _FIRST_POINTS and k**dims <= nodes)
 
 
 def finer_points(points: int, dims: int) -> list[int]:
     """The rules above this one that the default may use."""
-    return [k for k in LADDER[:-1] if k > points and k**dims <= _DEFAULT_NODES]
+    return [k for k in _RULE_SIZES[:-1] if k > points and k**dims <= _DEFAULT_NODES]
 
 
 def is_gaussian(problem: Problem, dims: int) -> bool:
     """Whether the integrands are normal in u, so that Laplace's method is exact.
 
-    It is tried away from the start, where a coefficient of zero may hide what it multiplies.
+    The test is that the rules of 1 and 3 points agree in every group. It is made away from the
+    start, where a coefficient of zero may hide what it multiplies.
     """
     if 3**dims > MOST_NODES:
         return False
     start = problem.start
     x = problem.bounds.move(start, generic_direction(len(start)) * (np.abs(start) + 1) / 3)
     laplace, finer = (survey(problem.likelihood, x, points).values for points in (1, 3))
-    return bool(np.all(np.abs(finer - laplace) < 1e-11 * (1 + np.abs(laplace))))
+    return bool(np.all(np.abs(finer - laplace) < LAPLACE_EXACT * (1 + np.abs(laplace))))
 
 
-def is_rough(problem: Problem, x: Floats) -> bool:
-    """Whether the rule is inexact at x. The likelihood then jumps where a group changes mode."""
+def is_inexact(problem: Problem, x: Floats) -> bool:
+    """Whether the next finer rule changes some group's log-likelihood at x.
+
+    An inexact rule depends on the mode at which it is centred, so L jumps where a group's search
+    switches to another mode.
+    """
     latent = problem.model.latent
     assert latent is not None
-    finer = [k for k in LADDER if k > latent.points and k**latent.dims <= MOST_NODES][:1]
+    finer = [k for k in _RULE_SIZES if k > latent.points and k**latent.dims <= MOST_NODES][:1]
     own, *others = (survey(problem.likelihood, x, k).values for k in (latent.points, *finer))
-    return any(np.max(np.abs(other - own)) > _ROUGH for other in others)
+    return any(np.max(np.abs(other - own)) > QUADRATURE_INEXACT for other in others)
 
 
-class Errors:
-    """How far the next rule of the ladder would move a fit's estimates, in standard errors.
+class QuadratureError:
+    """Estimates a rule's error, in standard errors, by comparison with the next finer rule.
 
-    That is the whitened slope of the difference between the two likelihoods.
+    Let D be the finer rule's L less this rule's, and z the coordinates in which the information is
+    the identity. One Newton step on the finer L would move the fit by ∂D/∂z, which is taken by
+    forward differences. The estimate is √(|∂D/∂z|² + (cD)²), with c = `QUADRATURE_VALUE_WEIGHT`.
+    This measure is our own.
     """
 
     def __init__(self, solution: Solution) -> None:
         self.solution = solution
         self.dims = marginal_of(solution.likelihood).starts.shape[1]
-        moves: Any = _STEP * solution.metric.basis.T if solution.has_metric else []
-        self._places = [solution.x, *(solution.bounds.move(solution.x, move) for move in moves)]
+        moves: Any = _DIFFERENCE_STEP * solution.metric.basis.T if solution.has_metric else []
+        self._probes = [solution.x, *(solution.bounds.move(solution.x, move) for move in moves)]
         self._values = functools.cache(self._evaluate)
 
     def _evaluate(self, points: int) -> Floats:
+        """The weighted sum over groups by this rule, at x̂ and then a step along each axis of z."""
         likelihood = self.solution.likelihood
         weights = likelihood.store.columns[WEIGHT]
-        return np.array([weights @ survey(likelihood, x, points).values for x in self._places])
+        return np.array([weights @ survey(likelihood, x, points).values for x in self._probes])
 
     def __call__(self, points: int) -> float:
-        finer = next(k for k in LADDER if k > points)
+        """The error with so many points on each axis, or NaN if it cannot be estimated."""
+        finer = next(k for k in _RULE_SIZES if k > points)
         if finer**self.dims > MOST_NODES:
             return np.nan
         gaps = self._values(finer) - self._values(points)
-        return float(np.hypot(np.linalg.norm(gaps[1:] - gaps[0]) / _STEP, _VALUE_SHARE * gaps[0]))
+        return float(
+            np.hypot(
+                np.linalg.norm(gaps[1:] - gaps[0]) / _DIFFERENCE_STEP,
+                QUADRATURE_VALUE_WEIGHT * gaps[0],
+            )
+        )
 
     def warn_if_unsettled(self, points: int) -> None:
         if np.isnan(error := self(points)):
@@ -89,7 +121,7 @@ class Errors:
                 f"The accuracy of points={points} could not be checked: a finer rule has too many "
                 "nodes, or the log-density is not finite at them. Pass `points` to accept it."
             )
-        elif error > _TOLERATED:
+        elif error > QUADRATURE_WARNING:
             warn(
                 f"The quadrature has not settled at points={points}: a finer rule would move the "
                 f"fit by about {error:.1g} standard errors. Some groups' likelihoods are far from "
@@ -98,18 +130,25 @@ class Errors:
 
 
 def warn_of_other_modes(solution: Solution) -> None:
-    """Search again from other starts, for a mode of some weight that lies beyond the nodes."""
+    """Warn of groups with a second mode in u that the quadrature misses.
+
+    This is a multistart heuristic. The search is repeated from other starts, the furthest first. A
+    mode is missed if its mass by Laplace's method is substantial, and it lies beyond the outermost
+    node on some axis of the first mode's whitened coordinates.
+    """
     likelihood, x = solution.likelihood, solution.x
     marginal = marginal_of(likelihood)
-    reach = max(1e-3, float(np.max(np.asarray(marginal.rule.nodes))))
+    outermost_node = max(_SAME_MODE, float(np.max(np.asarray(marginal.rule.nodes))))
     own, missed = survey(likelihood, x), np.zeros(len(solution.labels), bool)
     starts = spread_starts(marginal.starts.shape[1])
     starts = starts[np.argsort(-np.linalg.norm(starts, axis=1))]
     for start in starts[: max(2, _RESTART_WORK // marginal.packing.rows.size)]:
         other = survey(likelihood, x, start=start)
-        heavy = np.flatnonzero(other.values > own.values + np.log(_RIVAL_SHARE))
-        apart = np.linalg.solve(own.whiteners[heavy], (other.modes - own.modes)[heavy, :, None])
-        missed[heavy] |= np.max(np.abs(apart), axis=(1, 2)) > reach
+        substantial = np.flatnonzero(other.values > own.values + np.log(SECOND_MODE_SHARE))
+        separation = np.linalg.solve(
+            own.whiteners[substantial], (other.modes - own.modes)[substantial, :, None]
+        )
+        missed[substantial] |= np.max(np.abs(separation), axis=(1, 2)) > outermost_node
     if missed.any():
         warn(
             f"The likelihood has a second mode in u, which the quadrature does not reach, in these "

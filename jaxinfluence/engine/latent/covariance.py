@@ -1,4 +1,9 @@
-"""A latent vector with a covariance of its own, which two keys of θ hold."""
+"""A latent vector with a covariance of its own, which two keys of θ hold.
+
+θ has standard deviations and correlations. The search's coordinates x have partial correlations in
+place of the latter, since any values of those in [−1, 1] give a valid matrix (the C-vine of
+Lewandowski, Kurowicka and Joe 2009). With fewer than three effects x and θ are the same.
+"""
 
 import functools
 from collections.abc import Mapping
@@ -15,8 +20,13 @@ from jaxinfluence.engine.optimise import Bounds, Cone, pairs, parts_of, unit_roo
 from jaxinfluence.engine.tracing import trace
 from jaxinfluence.errors import InputError, listing
 
+CORRELATION_ROUNDING = 1e-9
+"""How far below 0 an eigenvalue of the starting correlation matrix may be. A heuristic margin
+for rounding error, so that a singular matrix is accepted."""
+
 
 def cone_of(covariance: Any, layout: Layout, dims: int) -> Cone | None:
+    """The positions in θ of the standard deviations and correlations that `covariance` names."""
     if covariance is None:
         return None
     keys = [covariance] if isinstance(covariance, str) else covariance
@@ -32,7 +42,7 @@ def cone_of(covariance: Any, layout: Layout, dims: int) -> Cone | None:
 
 
 def reported(cone: Cone | None, x: Any, inputs: Inputs | None = None) -> Any:
-    """θ while tracing. From three effects on, x holds partial correlations."""
+    """x → θ, for use while tracing: partial correlations become correlations."""
     if cone is None or len(cone.sds) < 3:
         return x
     root = unit_root(x[cone.partials], len(cone.sds), jnp)
@@ -40,20 +50,20 @@ def reported(cone: Cone | None, x: Any, inputs: Inputs | None = None) -> Any:
 
 
 def searched(cone: Cone | None, theta: Floats) -> Floats:
-    """The inverse of `reported`."""
+    """θ → x, the inverse of `reported`, by way of a square root of the correlation matrix."""
     if cone is None or len(cone.sds) < 3:
         return theta
     x, upper = theta.copy(), np.zeros((len(cone.sds),) * 2)
     upper[np.triu_indices(len(upper), 1)] = theta[cone.partials]
     values, vectors = np.linalg.eigh(upper + upper.T + np.eye(len(upper)))
-    if values[0] < -1e-9:
+    if values[0] < -CORRELATION_ROUNDING:
         raise InputError("No covariance matrix has the starting correlations. Start them at 0.")
     x[cone.partials] = parts_of(vectors * np.sqrt(np.maximum(values, 0)))[1]
     return x
 
 
 def region_of(cone: Cone | None, layout: Layout, box: Bounds) -> tuple[Bounds, Floats]:
-    """The bounds with the covariance's own, and the start within them."""
+    """The bounds with sd ≥ 0 and |partial correlation| ≤ 1 added, and the start as an x in them."""
     low, high = box.low.copy(), box.high.copy()
     if cone is not None:
         own = np.r_[cone.sds, cone.partials]
@@ -66,11 +76,15 @@ def region_of(cone: Cone | None, layout: Layout, box: Bounds) -> tuple[Bounds, F
 
 
 def _require_fixable(cone: Cone, fixed: Mapping[int, float], names: list[str]) -> None:
-    """A correlation is flat in x only given those of its two effects with all earlier ones."""
+    """Refuse to fix a correlation unless that amounts to fixing coordinates of x.
+
+    The correlation of effects j < i depends on its own partial correlation, and on those of j and i
+    with every effect before j. So those must be fixed too.
+    """
     place = dict(zip(pairs(len(cone.sds)), cone.partials.tolist(), strict=True))
     for (j, i), position in place.items():
         earlier = [place[m, effect] for m in range(j) for effect in (j, i)]
-        if position in fixed and (loose := [names[k] for k in earlier if k not in fixed]):
+        if position in fixed and (unfixed := [names[k] for k in earlier if k not in fixed]):
             raise InputError(
                 f"{names[position]} can be fixed only together with {listing(loose)}. Fix those "
                 "too, or put one of its two effects first."
@@ -78,6 +92,7 @@ def _require_fixable(cone: Cone, fixed: Mapping[int, float], names: list[str]) -
 
 
 def with_cone(problem: Problem, cone: Cone | None, fixed: Any) -> Problem:
+    """The problem with this covariance, and with the map x → θ if that is not the identity."""
     if cone is None or len(cone.sds) < 3:
         return replace(problem, cone=cone)
     _require_fixable(cone, fixed_values(fixed, problem.layout), problem.layout.names)

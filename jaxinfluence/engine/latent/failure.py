@@ -16,7 +16,7 @@ _PROBES = 10.0 ** np.arange(-9, 0, 2)  # relative steps beyond the end of a sear
 
 
 def rows_given(likelihood: Likelihood, latent: Floats) -> Likelihood:
-    """The sum over rows at known u: one for all of them, or one for each."""
+    """The rows' likelihood conditional on u, which is (dims,) for all rows or (rows, dims)."""
     row, columns = marginal_of(likelihood).row, likelihood.store.columns
     weights = columns[ROW_WEIGHT]
     given = {**columns, LATENT: np.broadcast_to(latent, (len(weights), latent.shape[-1]))}
@@ -29,12 +29,17 @@ def _named(noun: str, labels: pd.Index) -> str:
 
 
 def _impossible_rows(likelihood: Likelihood, x: Floats) -> Bools:
+    """The rows of positive weight whose log-density is not finite at any of the starts for u."""
     starts = spread_starts(marginal_of(likelihood).starts.shape[1])
     possible = (np.isfinite(rows_given(likelihood, u).case_values(x)) for u in starts)
     return (sum(possible) == 0) & (likelihood.store.columns[ROW_WEIGHT] > 0)
 
 
 def _failure_at(problem: Problem, x: Floats, where: str) -> InfluenceError | None:
+    """The error that explains a group's non-finite likelihood at x, or None if there is none.
+
+    The causes are tried in order: an impossible row, no mode, and an undefined density at a node.
+    """
     latent, rows = problem.model.latent, problem.model.data.index
     assert latent is not None and rows is not None
     found = survey(problem.likelihood, x, latent.points)
@@ -48,7 +53,7 @@ def _failure_at(problem: Problem, x: Floats, where: str) -> InfluenceError | Non
             "rows for impossible values. Start where the likelihood is finite, and declare "
             "`bounds` for variances and the like."
         )
-    if (lost := np.isnan(found.modes).any(axis=1)).any():
+    if (no_mode := np.isnan(found.modes).any(axis=1)).any():
         message = (
             f"{where}, no mode of the latent u was found in {_named('group', problem.labels[lost])}"
             ". The log-density must be smooth in u, with no kink or edge at the mode, and must not "
@@ -65,7 +70,12 @@ def _failure_at(problem: Problem, x: Floats, where: str) -> InfluenceError | Non
 
 
 def inner_failure(problem: Problem, stop: Floats | None) -> InfluenceError | None:
-    """The failure at the start, or the one that barred the way where a search stopped, if any."""
+    """The error, if u cannot be integrated out at the start or just beyond the point `stop`.
+
+    A search rejects points where L is not finite, so it stalls beside them and never reports one.
+    The probes therefore move each free parameter uphill from `stop`, by growing fractions of its
+    size.
+    """
     fixed = problem.region.fixed
     start = fixed.lift(problem.start[fixed.free])
     if (error := _failure_at(problem, start, "At the start")) or stop is None:

@@ -22,6 +22,16 @@ LATENT = "<latent>"
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Integrand:
+    """h as a function of u, with one value a group. `packing` explains runs and chunks.
+
+    Attributes:
+        row: One row's log-density.
+        x: The parameters.
+        columns: The data, each (run length, runs, ...).
+        weights: The rows' weights, (run length, runs), which are 0 for padding.
+        owners: Each run's group within the chunk, or None if each group is one run.
+    """
+
     row: Program
     x: jax.Array
     columns: dict[str, jax.Array]
@@ -41,8 +51,8 @@ class Integrand:
 
     def slope(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         """∂h/∂u, and h. The groups share no u, so one reverse pass serves them all."""
-        values, pull = jax.vjp(self, u)
-        return pull(jnp.ones_like(values))[0], values
+        values, vjp = jax.vjp(self, u)
+        return vjp(jnp.ones_like(values))[0], values
 
     def expansion(self, u: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """h, ∂h/∂u and the curvature −∂²h/∂u∂uᵀ, which is (dims, dims, groups)."""
@@ -58,8 +68,8 @@ class Integrand:
 def integrands(row: Program, x: jax.Array, inputs: Inputs) -> Callable[[Packing], Integrand]:
     """The map from a chunk to its integrand.
 
-    0 × NaN is NaN in every derivative, so padding and weightless rows read the data of a row that
-    counts: one of their own run, if there is any.
+    0 × NaN is NaN in every derivative, so padding and rows of weight zero read the data of a row
+    that has weight: one of their own run if there is any, and otherwise one of the chunk.
     """
     of_group, of_row = (
         inputs.get(unperturbed(name), inputs[name]) != 0 for name in (WEIGHT, ROW_WEIGHT)
@@ -67,11 +77,13 @@ def integrands(row: Program, x: jax.Array, inputs: Inputs) -> Callable[[Packing]
 
     def of_chunk(chunk: Packing) -> Integrand:
         groups = chunk.groups if chunk.owners is None else chunk.groups[chunk.owners]
-        counts = (chunk.rows >= 0) & of_row[chunk.rows] & of_group[groups]
-        sound = jnp.max(jnp.where(counts, chunk.rows, -1), axis=0)
-        rows = jnp.where(counts, chunk.rows, jnp.where(sound < 0, jnp.max(sound), sound))
+        weighted = (chunk.rows >= 0) & of_row[chunk.rows] & of_group[groups]
+        valid_row = jnp.max(jnp.where(weighted, chunk.rows, -1), axis=0)
+        rows = jnp.where(
+            weighted, chunk.rows, jnp.where(valid_row < 0, jnp.max(valid_row), valid_row)
+        )
         columns = {name: inputs[name][rows] for name in row.code.reads if name != LATENT}
-        weights = jnp.where(counts, inputs[ROW_WEIGHT][rows], 0.0)
+        weights = jnp.where(weighted, inputs[ROW_WEIGHT][rows], 0.0)
         return Integrand(row, x, columns, weights, chunk.owners)
 
     return of_chunk

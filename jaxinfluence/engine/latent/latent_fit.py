@@ -42,12 +42,12 @@ from jaxinfluence.engine.inputs import (
     whole_number,
 )
 from jaxinfluence.engine.latent.accuracy import (
-    SETTLED,
-    Errors,
+    QUADRATURE_TOLERANCE,
+    QuadratureError,
     finer_points,
     first_points,
     is_gaussian,
-    is_rough,
+    is_inexact,
     warn_of_other_modes,
 )
 from jaxinfluence.engine.latent.covariance import cone_of, region_of, reported, searched, with_cone
@@ -88,7 +88,7 @@ from jaxinfluence.typing import (
 
 _CHUNK_SHARE = 8  # chunks to a block, since a Hessian holds many arrays of a chunk's size
 _LEAST_CHUNK = 128  # rows
-_ROUGH_CURE = (
+_QUADRATURE_ADVICE = (
     "The quadrature may be the cause, if some group's likelihood has two modes in u: try more "
     "`points`."
 )
@@ -97,6 +97,8 @@ _ROUGH_CURE = (
 def _call_logpdf(
     logpdf: ScalarFunction, theta: Layout, cone: Cone | None, case: Template, x: Any, inputs: Inputs
 ) -> jax.Array:
+    """One row's log-density. With a covariance, the user's u is its root times a standard
+    normal."""
     u = inputs[LATENT] if cone is None else jnp.sum(cone.root(x, jnp) * inputs[LATENT], axis=1)
     value = logpdf(theta.unflatten(reported(cone, x)), u, case.fill(inputs))
     cure = "It is given one row at a time, and u is a vector: write u[0] for its first entry."
@@ -104,6 +106,7 @@ def _call_logpdf(
 
 
 def _call_prior(log_prior: ScalarFunction, layout: Layout, cone: Cone, searched: PyTree) -> Any:
+    """The user's prior, which expects correlations where the search has partial ones."""
     return log_prior(layout.unflatten(reported(cone, layout.flatten(searched, "theta", jnp))))
 
 
@@ -119,6 +122,8 @@ def _check_rule(dims: int, points: int | None) -> None:
 
 
 def _grouped(dataset: Dataset, groups: Any, rows: pd.Index) -> GroupedRows:
+    """The rows with their group numbers and the groups' labels. There must be two groups or
+    more."""
     if groups is None:
         raise InputError("groups must be a column's name, or an array with one entry a row.")
     codes, labels = codes_of(dataset, groups, rows, "groups")
@@ -133,18 +138,26 @@ def _grouped(dataset: Dataset, groups: Any, rows: pd.Index) -> GroupedRows:
 def _marginal(
     row: Program, codes: Ints, dims: int, points: int, integrated: Any, gaussian: bool = False
 ) -> Program:
+    """The marginal likelihood's program, in chunks sized for this rule's memory.
+
+    A normal integrand has one mode, so its search needs only one start.
+    """
     rule, starts = product_rule(points, dims), spread_starts(dims)
-    breadth = max(len(rule.nodes), 4 * dims**2, 4 * len(integrated)) * row.code.row_footprint
-    packing = pack(codes, max(_LEAST_CHUNK, block_elements() // (_CHUNK_SHARE * breadth)))
+    elements_per_row = (
+        max(len(rule.nodes), 4 * dims**2, 4 * len(integrated)) * row.code.row_footprint
+    )
+    packing = pack(codes, max(_LEAST_CHUNK, block_elements() // (_CHUNK_SHARE * elements_per_row)))
     return placed(row, packing, rule, starts[:1] if gaussian else starts, integrated)
 
 
 def _modes(solution: Solution) -> Floats:
+    """Each group's mode on the scale of the user's u, (groups, dims)."""
     modes = survey(solution.likelihood, solution.x).modes
     return modes if solution.cone is None else modes @ solution.cone.root(solution.x).T
 
 
 def _with_points(problem: Problem, points: int, gaussian: bool = False) -> Problem:
+    """The same problem with a rule of so many points on each axis."""
     likelihood, data = problem.likelihood, problem.model.data
     assert isinstance(data.rows, GroupedRows)
     old, prior = marginal_of(likelihood), likelihood.prior.program if likelihood.prior else None
@@ -158,6 +171,7 @@ def _with_points(problem: Problem, points: int, gaussian: bool = False) -> Probl
 
 
 def _check_indices(problem: Problem, x: Floats, dims: int) -> None:
+    """Refuse an index that is out of range or a missing code, in any row at x and a generic u."""
     rows = problem.model.data.index
     assert rows is not None
     likelihood = rows_given(problem.likelihood, generic_direction(dims))
@@ -168,16 +182,21 @@ def _check_indices(problem: Problem, x: Floats, dims: int) -> None:
 
 
 def _solve(problem: Problem, search: FitOptions, finest: int | None = None) -> Solution:
-    """The fit. If the quadrature's error may be what stopped it, the fit with the finest rule."""
+    """Maximise, and on failure find out whether the integration over u is to blame.
+
+    A group that could not be integrated is named in the error. If the search was obstructed where
+    the rule is inexact, it is repeated with `finest` points, or without those the error advises
+    more.
+    """
     try:
         return solve(problem, search)._solution
     except (InputError, ConvergenceError) as error:
-        barred = getattr(error, "cause", "stalled") in ("stalled", "kink", "cap")
-        theta = getattr(error, "theta", None) if barred else None
+        obstructed = getattr(error, "cause", "stalled") in ("stalled", "kink", "cap")
+        theta = getattr(error, "theta", None) if obstructed else None
         stop = None if theta is None else searched(problem.cone, Layout(theta, "theta").values)
         if inner := inner_failure(constrained(problem, search), stop):
             raise inner from None
-        if not barred or not is_rough(problem, problem.start if stop is None else stop):
+        if not obstructed or not is_inexact(problem, problem.start if stop is None else stop):
             raise
         if finest is None:
             error.args = (f"{error} {_ROUGH_CURE}",)
@@ -185,21 +204,28 @@ def _solve(problem: Problem, search: FitOptions, finest: int | None = None) -> S
     return _solve(_with_points(problem, finest), search)
 
 
-def _settled(problem: Problem, search: FitOptions, usual: int) -> Solution:
-    """Fit, and fit again from there with more points, at least the usual, until these do."""
+def _solve_adaptively(problem: Problem, search: FitOptions, least_points: int) -> Solution:
+    """Fit, and refine the rule until its estimated error is within `QUADRATURE_TOLERANCE`.
+
+    Each refit starts from the last estimate. It uses the smallest finer rule, of at least
+    `least_points`, whose error there is within half the tolerance; the half leaves room for the
+    estimate to move. An error of NaN ends the refinement, with a warning.
+    """
 
     def finer_than(problem: Problem) -> tuple[int, list[int]]:
         latent = problem.model.latent
         assert latent is not None
-        return latent.points, [k for k in finer_points(latent.points, latent.dims) if k >= usual]
+        return latent.points, [
+            k for k in finer_points(latent.points, latent.dims) if k >= least_points
+        ]
 
     while True:
         solution = _solve(problem, search, max(finer_than(problem)[1], default=None))
-        errors, (points, finer) = Errors(solution), finer_than(solution)
-        if not errors(points) > SETTLED or not finer:
+        errors, (points, finer) = QuadratureError(solution), finer_than(solution)
+        if not errors(points) > QUADRATURE_TOLERANCE or not finer:
             errors.warn_if_unsettled(points)
             return solution
-        points = next((k for k in finer if not errors(k) > SETTLED / 2), finer[-1])
+        points = next((k for k in finer if not errors(k) > QUADRATURE_TOLERANCE / 2), finer[-1])
         start = np.where(solution.free, solution.x, problem.start)
         problem = replace(_with_points(problem, points), start=start)
 
@@ -323,7 +349,7 @@ def fit_latent(
     with np.errstate(all="ignore"):
         gaussian = points in (None, 1) and is_gaussian(problem, dims)
         problem = _with_points(problem, 1 if gaussian else first, gaussian)
-        solution = _solve(problem, search) if points else _settled(problem, search, first)
+        solution = _solve(problem, search) if points else _solve_adaptively(problem, search, first)
         _check_indices(problem, solution.x, dims)
         warn_of_other_modes(solution)
     return Fit(solution)

@@ -12,19 +12,23 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxinfluence.engine.arrays import Inputs, Ints
 from jaxinfluence.engine.devices import put
 from jaxinfluence.engine.latent.integrand import LATENT, Integrand, integrands
-from jaxinfluence.engine.latent.mode import following, search, whiten
+from jaxinfluence.engine.latent.mode import implicit_mode, search, whiten
 from jaxinfluence.engine.latent.packing import Packing, by_length, codes_of, side_by_side
 from jaxinfluence.engine.latent.quadrature import Rule, log_sum
 from jaxinfluence.engine.latent.restricted import information, log_volume
 from jaxinfluence.engine.likelihood import ROW_WEIGHT, WEIGHT, Shares, Terms
 from jaxinfluence.engine.tracing import Program
 
-_MODE = "mode"
-_ARRAYS_KEPT = 8  # of the size of all nodes, in a derivative of the gradient
+_MODE = "mode"  # the name under which checkpointing saves the modes
+_ARRAYS_KEPT = 8  # an allowance for the node-sized arrays that a second derivative keeps
 
 
 def over_chunks(function: Any, packing: Packing) -> Any:
-    """Stack a function's results. Reverse mode keeps only the modes, and computes the rest anew."""
+    """Apply a function to each chunk, and stack the results.
+
+    The loop is checkpointed: reverse mode stores only the modes, which took a search to find, and
+    recomputes the rest.
+    """
     if len(packing.rows) == 1:
         results = function(jax.tree.map(lambda array: array[0], packing))
         return jax.tree.map(lambda array: array[None], results)
@@ -34,8 +38,10 @@ def over_chunks(function: Any, packing: Packing) -> Any:
 
 @jax.tree_util.register_pytree_node_class
 class Marginal(Program):
-    """Its inputs are whole columns in the user's order, and a weight for each group and row.
+    """The marginal log-likelihood, by adaptive Gauss–Hermite quadrature in each group.
 
+    Its inputs are whole columns in the user's order, and a weight for each group and row. `row` is
+    one row's log-density given u, `starts` is (count, dims) for the search for the modes, and
     `integrated` holds the positions of any parameters that are integrated out with u.
     """
 
@@ -47,25 +53,31 @@ class Marginal(Program):
 
     @property
     def code(self) -> Any:  # type: ignore[override]
-        """The row's, with this program's inputs and its own size."""
+        """The row program's description, with this program's inputs and memory footprint."""
         code, rows = self.row.code, self.packing.rows
-        breadth = max(len(self.rule.nodes), self.starts.shape[1] ** 2, len(self.integrated))
-        breadth *= code.row_footprint
+        elements_per_row = max(
+            len(self.rule.nodes), self.starts.shape[1] ** 2, len(self.integrated)
+        )
+        elements_per_row *= code.row_footprint
         return replace(
             code,
             reads=(*(name for name in code.reads if name != LATENT), WEIGHT, ROW_WEIGHT),
-            footprint=max(code.footprint, rows.size, rows.size // len(rows) * breadth),
+            footprint=max(code.footprint, rows.size, rows.size // len(rows) * elements_per_row),
         )
 
     def _log_integrals(self, integrand: Integrand, weights: jax.Array) -> Any:
-        """Each group's, and the information on the parameters that are integrated out."""
+        """Each group's log-likelihood, and the chunk's information on any integrated parameters.
+
+        The first is log Σₖ wₖ exp(h(û + Wzₖ) + |zₖ|²/2) − ½ log det A. With one node the first term
+        is h(û), which gives Laplace's method.
+        """
         found = search(jax.lax.stop_gradient(integrand), self.starts, len(weights))
-        mode = following(integrand, checkpoint_name(found, _MODE))
-        peak, _, curvature = integrand.expansion(mode)
+        mode = implicit_mode(integrand, checkpoint_name(found, _MODE))
+        log_total, _, curvature = integrand.expansion(mode)
         whitener, pivots = whiten(curvature)
         if len(self.rule.nodes) > 1:
-            peak = log_sum(integrand, mode, whitener, self.rule)
-        values = peak - jnp.sum(jnp.log(pivots), axis=0) / 2
+            log_total = log_sum(integrand, mode, whitener, self.rule)
+        values = log_total - jnp.sum(jnp.log(pivots), axis=0) / 2
         if not len(self.integrated):
             return values, None
         return values, information(integrand, mode, whitener, weights, self.integrated)
@@ -83,13 +95,15 @@ class Marginal(Program):
 
     @property
     def is_sum(self) -> bool:
-        """Over the groups. Parameters that are integrated out tie them together."""
+        """Whether L is a sum over groups. Parameters that are integrated out couple them."""
         return not len(self.integrated)
 
     def shares(self, columns: Inputs, column: str, sets: Ints) -> list[Shares]:
-        """A set's share is this same likelihood, of its own groups alone.
+        """What deleting each set takes from L, as a `Marginal` of the set's own groups.
 
-        For a set of rows, it is their groups' likelihood with those rows, less that without them.
+        `sets` is (sets, members), padded with −1, and `column` says whether it names groups or
+        rows. For groups the share is their likelihood. For rows it is their groups' likelihood less
+        the same without those rows, so each group appears twice, with weights of opposite sign.
         """
         codes = codes_of(self.packing)
         sizes, order = np.bincount(codes), np.argsort(codes, kind="stable")
@@ -103,6 +117,7 @@ class Marginal(Program):
             own, depths = groups[members], np.arange(length)[:, None]
             rows = order[firsts[own][:, None] + np.minimum(depths, sizes[own][:, None] - 1)]
             present = np.where(depths < sizes[own][:, None], columns[ROW_WEIGHT][rows], 0.0)
+            # A group that a set names more than once must count only once.
             repeated = np.tril(own[:, :, None] == own[:, None, :], -1).any(axis=2)
             weights = np.where(repeated, 0.0, columns[WEIGHT][own])
             if by_row:
@@ -135,4 +150,5 @@ class Marginal(Program):
 
 
 def placed(row: Program, packing: Packing, rule: Rule, starts: Any, integrated: Any) -> Marginal:
+    """A `Marginal` whose arrays are on the device."""
     return Marginal(row, *put((packing, rule, starts, integrated)))

@@ -13,7 +13,7 @@ import numpy as np
 from jaxinfluence.engine.arrays import Ints
 
 _RUN_COST = 4  # of adding one run to its group's sum, in rows
-_MOST_PADDING = 4
+_MOST_PADDING = 4  # the factor by which padding may multiply the work
 _CHUNKS_FROM = 8  # a loop over fewer is not worth compiling
 
 
@@ -34,7 +34,10 @@ class Packing:
 
 
 def _run_length(sizes: Ints) -> int:
-    """The length at which padding and the sums over runs cost least."""
+    """The run length of least cost for groups of these sizes, among 40 on a geometric grid.
+
+    The cost is the number of padded rows, plus `_RUN_COST` for each run if any group is split.
+    """
     distinct, counts = np.unique(sizes, return_counts=True)
     longest = int(distinct[-1])
 
@@ -45,7 +48,10 @@ def _run_length(sizes: Ints) -> int:
 
 
 def _first_groups(ends: Ints, capacity: int) -> Ints:
-    """The group that opens each chunk, given where the runs of each begin and the last ends."""
+    """The first group of each chunk, and then the number of groups, by next-fit bin packing.
+
+    `ends[g]` is the number of runs before group g, and a chunk holds at most `capacity` runs.
+    """
     firsts = [0]
     while firsts[-1] < len(ends) - 1:
         firsts.append(int(np.searchsorted(ends, ends[firsts[-1]] + capacity, "right")) - 1)
@@ -62,11 +68,13 @@ def pack(codes: Ints, chunk_rows: int) -> Packing:
     firsts = _first_groups(ends, ends[-1] if ends[-1] < _CHUNKS_FROM * capacity else capacity)
     count, width = len(firsts) - 1, np.diff(ends[firsts]).max()
 
+    # Each group's chunk, and its place among that chunk's groups.
     chunk = np.repeat(np.arange(count), np.diff(firsts))
     place = np.arange(len(sizes)) - firsts[chunk]
     groups = np.full((count, place.max() + 1), -1, np.int32)
     groups[chunk, place] = np.arange(len(sizes))
 
+    # Each row's run within its chunk, and its depth within that run.
     order = np.argsort(codes, kind="stable")
     group = codes[order]
     run, depth = np.divmod(np.arange(len(codes)) - (np.cumsum(sizes) - sizes)[group], length)
@@ -75,6 +83,7 @@ def pack(codes: Ints, chunk_rows: int) -> Packing:
     rows[chunk[group], depth, run] = order
     if runs.max() == 1:
         return Packing(rows, groups, None)
+    # Padding runs go to the last place, so that the owners stay sorted.
     owners = np.full((count, width), groups.shape[1] - 1, np.int32)
     owners[chunk[group], run] = place[group]
     return Packing(rows, groups, owners)
@@ -91,7 +100,7 @@ def codes_of(packing: Packing) -> Ints:
 
 
 def side_by_side(length: int, count: int) -> Packing:
-    """So many groups of one length, whose rows alternate in the data."""
+    """One chunk of `count` groups of one length, in which row i belongs to group i mod count."""
     rows = np.arange(length * count, dtype=np.int32).reshape(1, length, count)
     return Packing(rows, np.arange(count, dtype=np.int32)[None], None)
 

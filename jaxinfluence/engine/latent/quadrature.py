@@ -17,26 +17,38 @@ from jaxinfluence.engine.latent.integrand import Integrand
 from jaxinfluence.engine.latent.mode import times
 
 MOST_POINTS = 301  # the weights of longer rules underflow
-MOST_NODES = 2**14
-STARTS = 15
-_NEGLIGIBLE = 50.0  # below the largest term, in logs
-_REMOTE = np.log(1e-9)  # the weight of a node at which the density may be undefined
+MOST_NODES = 2**14  # points ** dims
+_STARTS = 15  # odd, so that the median is among the quantiles
+
+QUADRATURE_NEGLIGIBLE_TERM = 50.0
+"""How far below the largest, in logs, a quadrature term is dropped. e⁻⁵⁰ is 2 × 10⁻²², so even
+the largest rule loses less than a rounding error."""
+QUADRATURE_REMOTE_WEIGHT = 1e-9
+"""The weight of a quadrature node below which a NaN density there counts as 0. A heuristic
+margin: a density may overflow far in the tails, where a near-normal integrand has about this
+share of its mass."""
 
 
 class Rule(NamedTuple):
+    """The nodes zₖ, (nodes, dims), and log wₖ, (nodes,). The weights sum to 1."""
+
     nodes: Any
     log_weights: Any
 
 
 def product_rule(points: int, dims: int) -> Rule:
+    """The tensor product of Gauss–Hermite rules for the standard normal density."""
     nodes, weights = roots_hermitenorm(points)
     grid = np.array(list(itertools.product(range(points), repeat=dims)))
     return Rule(nodes[grid], np.log(weights / weights.sum())[grid].sum(axis=1))
 
 
 def spread_starts(dims: int) -> Floats:
-    """The origin, and then points that cover each axis evenly to about ±3."""
-    levels = 1.6 * ndtri((np.arange(STARTS) + 0.5) / STARTS)
+    """Starts for the search for a mode, (starts, dims), of which the first is the origin.
+
+    They are a Latin hypercube of normal quantiles, which the factor 1.6 stretches to about ±3.
+    """
+    levels = 1.6 * ndtri((np.arange(_STARTS) + 0.5) / _STARTS)
     levels = levels[np.argsort(np.abs(levels), kind="stable")]
     rng = np.random.default_rng(0)
     return np.column_stack([np.r_[0.0, rng.permutation(levels[1:])] for _ in range(dims)])
@@ -47,18 +59,20 @@ def log_terms(integrand: Integrand, mode: jax.Array, whitener: jax.Array, rule: 
     nodes = rule.nodes if rule.nodes.ndim == 3 else rule.nodes[:, :, None]
     values = jax.vmap(lambda node: integrand(mode + times(whitener, node)))(nodes)
     terms = values + rule.log_weights[:, None] + jnp.sum(nodes**2, axis=1) / 2
-    return jnp.where(jnp.isnan(terms) & (rule.log_weights < _REMOTE)[:, None], -jnp.inf, terms)
+    remote = np.log(QUADRATURE_REMOTE_WEIGHT)
+    return jnp.where(jnp.isnan(terms) & (rule.log_weights < remote)[:, None], -jnp.inf, terms)
 
 
 def log_sum(integrand: Integrand, mode: jax.Array, whitener: jax.Array, rule: Rule) -> jax.Array:
-    """The logarithm of the sum, safe to differentiate.
+    """log Σₖ wₖ exp(h(û + Wzₖ) + |zₖ|²/2) for each group, safe to differentiate.
 
-    Far out a density may overflow, and spoil the derivatives though its term is nil. So a first
-    pass finds the terms that do not count, and the second takes those at the mode.
+    At a distant node the density may overflow, and make the derivatives NaN though its term is
+    negligible. So a first pass, which is not differentiated, finds those terms. The second moves
+    their nodes to the mode and masks them out of the log-sum-exp.
     """
     terms = log_terms(*jax.lax.stop_gradient((integrand, mode, whitener)), rule)
     largest = jnp.max(terms, axis=0)
-    idle = terms < largest - _NEGLIGIBLE
-    safe = rule._replace(nodes=jnp.where(idle[:, None], 0.0, rule.nodes[:, :, None]))
-    shares = jnp.where(idle, -jnp.inf, log_terms(integrand, mode, whitener, safe) - largest)
+    negligible = terms < largest - QUADRATURE_NEGLIGIBLE_TERM
+    safe = rule._replace(nodes=jnp.where(negligible[:, None], 0.0, rule.nodes[:, :, None]))
+    shares = jnp.where(negligible, -jnp.inf, log_terms(integrand, mode, whitener, safe) - largest)
     return largest + jnp.log(jnp.sum(jnp.exp(shares), axis=0))

@@ -17,22 +17,29 @@ from jaxinfluence.engine.latent.integrand import Integrand
 def information(
     integrand: Integrand, mode: jax.Array, whitener: jax.Array, weights: jax.Array, chosen: Any
 ) -> jax.Array:
-    """One chunk's share of I."""
+    """One chunk's share of I, (k, k), for the k parameters at the positions `chosen`.
+
+    It is the Schur complement of the u block in the joint information. As A⁻¹ = WWᵀ, its second
+    term is the cross product of Wᵀh_uβ.
+    """
 
     def slopes(move: jax.Array) -> Any:
-        def heights(move: jax.Array, u: jax.Array) -> jax.Array:
+        def log_integrands(move: jax.Array, u: jax.Array) -> jax.Array:
             return replace(integrand, x=integrand.x.at[chosen].add(move))(u)
 
-        pull = jax.vjp(heights, move, mode)[1]
-        return pull(weights)[0], pull(jnp.ones_like(weights))[1]
+        vjp = jax.vjp(log_integrands, move, mode)[1]
+        return vjp(weights)[0], vjp(jnp.ones_like(weights))[1]
 
-    direct, mixed = jax.jacfwd(slopes)(jnp.zeros(len(chosen)))
-    whitened = jnp.sum(whitener[..., None] * mixed[:, None], axis=0)
-    return -direct - jnp.einsum("g,dgp,dgq->pq", weights, whitened, whitened)
+    h_beta_beta, h_u_beta = jax.jacfwd(slopes)(jnp.zeros(len(chosen)))
+    whitened = jnp.sum(whitener[..., None] * h_u_beta[:, None], axis=0)
+    return -h_beta_beta - jnp.einsum("g,dgp,dgq->pq", weights, whitened, whitened)
 
 
 def log_volume(information: jax.Array) -> jax.Array:
-    """½ log|2π I⁻¹|, by an elimination that can be batched, as LAPACK's cannot."""
+    """½ log|2π I⁻¹| = ½ Σ log(2π/pivot), over the pivots of Gaussian elimination on I.
+
+    The elimination is written out because batched LAPACK calls can deadlock.
+    """
 
     def eliminate(matrix: jax.Array, axis: jax.Array) -> Any:
         column = matrix @ axis

@@ -22,7 +22,7 @@ from jaxinfluence.engine.latent.quadrature import (
 from jaxinfluence.engine.likelihood import Likelihood
 from jaxinfluence.engine.tracing import Program, kernel
 
-_AT_ONCE = 8  # nodes
+_AT_ONCE = 8  # nodes in a batch; it must divide MOST_NODES
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,11 @@ class Survey:
 def _survey(
     row: Program, packing: Packing, inputs: Inputs, x: Any, starts: Any, rule: Rule, batches: Any
 ) -> Any:
+    """The parts of a `Survey`, each with leading axes (chunks, groups in a chunk).
+
+    The rule is padded to a fixed size and cut into batches, of which only the first `batches` are
+    summed. Its true size is thus a value and not a shape, and needs no new compilation.
+    """
     integrand_of = integrands(row, x, inputs)
 
     def of_chunk(chunk: Packing) -> Any:
@@ -61,7 +66,10 @@ def marginal_of(likelihood: Likelihood) -> Marginal:
 
 
 def survey(likelihood: Likelihood, x: Floats, points: int = 1, start: Any = None) -> Survey:
-    """With so many points on each axis, and the search begun at `start` if one is given."""
+    """Each group's mode and log-likelihood at x, with so many points on each axis.
+
+    The search for the modes begins at `start`, (dims,), if one is given.
+    """
     marginal = marginal_of(likelihood)
     dims = marginal.starts.shape[1]
     starts = spread_starts(dims)
