@@ -17,10 +17,14 @@ def in_batches(work: Callable[[slice], Any], count: int, size: int) -> Any:
 
 
 def power_of_two_within(most: int) -> int:
-    """At least 1. Batches are powers of two, so that few shapes are ever compiled."""
+    """The largest power of two up to `most`, or 1. Such batch sizes keep compiled shapes few."""
     return 1 << max(most.bit_length() - 1, 0)
 
 
 def batch_size(footprint: int, total: int) -> int:
-    """As many items as fit in a block, and under twice as many as there are."""
+    """The batch size for `total` items that each take `footprint` elements of memory.
+
+    It is a power of two that fills at most half a block, is at most 1024, and is under twice
+    `total`, so that less than half of a lone batch is padding.
+    """
     return power_of_two_within(min(block_elements() // (2 * footprint), 1024, 2 * total - 1))

@@ -24,12 +24,22 @@ from jaxinfluence.engine.likelihood.terms import (
 )
 from jaxinfluence.engine.tracing import Program, kernel
 
+STEP_TOLERANCE_PER_ROOT_CASE = 3e-10
+"""The Newton step, in standard errors, that ends a search is this times √n. The information
+changes by about 1/√n of itself in a standard error, so such a step changes it by about this
+much."""
+STEP_TOLERANCE_RANGE = (1e-8, 3e-7)
+"""The limits of that step, in standard errors. They are heuristic margins: the lower spares a
+small fit from iterating on rounding error, and the upper bounds a large fit's error."""
+
 EXPENSIVE_WORK = 2_000_000  # cases × parameters beyond which Hessians are worth avoiding
 FEW_ROWS, FEW_ROWS_BATCH = 4, 256  # one shape for a small fit's cases, pairs and elemental sets
-_SMALL_ROWS = 1024
+_SMALL_ROWS = 1024  # up to which rows of weight zero are always guarded against
 _SMALL_WORK = 2**15  # elements × parameters
 IN_TURN = 32  # points; so few are not worth compiling a batched kernel for
-_SAMPLE_BLOCKS = (8, 2)  # the larger, if it is at most a quarter of the data
+_SAMPLE_BLOCKS = (8, 2)  # in a subsample: the first that is at most a quarter of the data
+_SAMPLE_ROWS_PER_PARAMETER = 20  # a heuristic: with fewer, a subsample's fit is a poor start
+_FEW_PARAMETERS = 100  # up to which a whole Hessian is cheap
 
 
 @kernel
@@ -38,6 +48,7 @@ def _cases(terms: Terms, inputs: Inputs, x: jax.Array) -> jax.Array:
 
 
 def _add(parts: list[Any]) -> Any:
+    """The elementwise sum of tuples of arrays."""
     with np.errstate(all="ignore"):
         return functools.reduce(lambda total, part: tuple(map(np.add, total, part)), parts)
 
@@ -58,20 +69,22 @@ class Likelihood:
         unpadded = self.footprint * store.n // rows if rows else self.footprint
         cases = int(store.placement.total(store.n)) if terms.by_row else unpadded
         self.cases = cases
-        """The number of cases or, where L is not a known sum, its like in work."""
-        # The information changes by about 1/√n of itself in a standard error.
-        self.step_tolerance = float(np.clip(3e-10 * cases**0.5, 1e-8, 3e-7))
+        """The number of cases or, where L is not a known sum, its footprint as a measure of work."""
+        self.step_tolerance = float(
+            np.clip(STEP_TOLERANCE_PER_ROOT_CASE * cases**0.5, *STEP_TOLERANCE_RANGE)
+        )
         self.expensive = size > 2 and cases * size >= EXPENSIVE_WORK
         self.small = store.count == 1 and self.footprint * size <= _SMALL_WORK
         """Whether compiling a kernel costs more than running a wasteful one ever will."""
 
     @property
     def factorises(self) -> bool:
+        """Whether L calls a matrix factorisation, which must not be batched."""
         return any(terms.program.code.factorises for terms in (self.terms, self.prior) if terms)
 
     @property
     def opaque(self) -> frozenset[str]:
-        """The names of any steps that could not be opened, and so keep what they capture."""
+        """The names of any operations whose insides could not be traced, so may capture data."""
         parts = (terms.program.code.opaque for terms in (self.terms, self.prior) if terms)
         return frozenset().union(*parts)
 
@@ -101,6 +114,7 @@ class Likelihood:
         )
 
     def _sum(self, x: Floats, basis: Floats | None) -> Any:
+        """`derivatives_of` summed over the blocks, the processes and the prior."""
         total = self.store.placement.total(_add(self._parts(x, basis)))
         if self.prior is None:
             return total
@@ -120,12 +134,14 @@ class Likelihood:
         return [*parts, derivatives(self.prior, {}, x, basis, on_device=True)]
 
     def gradient(self, x: Floats) -> tuple[float, Floats]:
-        # A small problem is all compile time: let the Hessian's kernel serve.
-        small = not self.expensive and self.size <= 100
+        """L and its gradient, (p,)."""
+        # Compiling dominates a small problem's time, so reuse the Hessian's kernel.
+        small = not self.expensive and self.size <= _FEW_PARAMETERS
         value, gradient, *_ = self._sum(x, np.eye(self.size) if small else None)
         return float(value), gradient
 
     def hessian(self, x: Floats, basis: Floats) -> tuple[float, Floats, Floats]:
+        """L, its gradient, and its Hessian times `basis`, which is (p, r)."""
         chex.assert_shape([x[:, None], basis], (self.size, None))
         value, gradient, product = self._sum(x, basis)
         return float(value), gradient, product
@@ -163,18 +179,25 @@ class Likelihood:
         return summed if self.prior is None else _add([summed, sweep(self.prior, {}, {})])
 
     def case_values(self, x: Floats) -> Floats:
+        """The unweighted log-density of each of this process's rows."""
+
         def work(block: Any) -> Floats:
             return _cases(self.terms, block.inputs, x)[: block.stop - block.start]
 
         return np.concatenate(self.store.map(work))
 
     def sample(self) -> "Likelihood | None":
+        """An estimate of L from a stratified subsample of the rows, for a cheap starting value.
+
+        The weights are scaled up to stand for all the rows. It is None if the data are too few for
+        that to pay, are not in rows, or span processes.
+        """
         store = self.store
         blocks = next((blocks for blocks in _SAMPLE_BLOCKS if 4 * blocks <= store.count), 0)
         if store.rows is None or not blocks or store.placement.shared:
             return None
         count = blocks * store.rows  # whole blocks, so that the same kernels serve
-        if count < 20 * self.size:
+        if count < _SAMPLE_ROWS_PER_PARAMETER * self.size:
             return None
         columns = store.take(_stratified_sample(store.n, count))
         columns[WEIGHT] = columns[WEIGHT] * (store.n / count)
@@ -198,6 +221,7 @@ class Likelihood:
         return other, rows
 
     def whole(self, purpose: str) -> "Whole":
+        """L as one JAX function. `purpose` names the caller if the data are not in memory."""
         return Whole(self.terms, self.prior, put(self.store.whole(purpose)))
 
 
@@ -214,7 +238,8 @@ def sum_of_cases(
     weights = columns[WEIGHT]
     row = sum(math.prod(column.shape[1:]) for column in columns.values())
     width = max(row, program.code.row_footprint)
-    width += min(size, 64 if size <= 100 else 2 * width)  # a narrow row looks its few up
+    # Allow for derivatives in x. With many parameters, a narrow row can read only a few of them.
+    width += min(size, 64 if size <= _FEW_PARAMETERS else 2 * width)
     store = Store(columns, Store.block_rows(len(weights), width, placement), placement, dtypes)
     # A guard costs a small problem nothing, and its deletions then share the fit's kernels.
     guarded = len(weights) <= _SMALL_ROWS or (weights.strides != (0,) and not weights.all())

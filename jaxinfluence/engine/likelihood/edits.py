@@ -27,9 +27,11 @@ class Edit:
     kind: str = field(metadata={"static": True})
 
     def widths(self, inputs: Inputs) -> list[int]:
+        """The number of amounts that one case takes in each column."""
         return [math.prod(inputs[name].shape[1:]) for name in self.columns]
 
     def neutral(self, inputs: Inputs) -> jax.Array:
+        """The amounts that change nothing, (cases, amounts in a row)."""
         first = inputs[self.columns[0]]
         if self.kind == "set":
             return first[:, None]

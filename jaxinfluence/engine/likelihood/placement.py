@@ -12,7 +12,7 @@ from jaxinfluence.engine.devices import default_device, own_settings
 from jaxinfluence.errors import InfluenceError, InputError
 from jaxinfluence.typing import Data
 
-_WELL, _REFUSED, _BROKEN = range(3)
+_OK, _REFUSED, _FAILED = range(3)  # a process's status; it is refused on an InputError
 
 
 @dataclass(frozen=True)
@@ -43,15 +43,20 @@ def distribute(data: Data) -> LocalRows:
 
 
 def _exchange(value: Any) -> Any:
+    """An all-gather: each array stacked over the processes, which must all call this."""
     from jax.experimental.multihost_utils import process_allgather
 
     with own_settings():
         return process_allgather(jax.tree.map(np.asarray, value))
 
 
-def _require_all_well() -> None:
-    for process, status in enumerate(_exchange(_WELL)):
-        if status != _WELL:
+def _require_all_ok() -> None:
+    """Exchange statuses, and raise if another process has failed.
+
+    The error is marked as reported, so that `Placement.reporting` starts no further exchange.
+    """
+    for process, status in enumerate(_exchange(_OK)):
+        if status != _OK:
             error = (
                 InputError(f"The data were refused on process {process}: see its error.")
                 if status == _REFUSED
@@ -65,8 +70,9 @@ def _require_all_well() -> None:
 class Placement:
     """The local devices that hold rows, and whether other processes hold more.
 
-    Every exchange opens with each process's status. One that fails sends only that, and so meets
-    the others at whichever exchange they come to next.
+    Every exchange of data begins with an exchange of statuses. A process that fails sends only its
+    status. The others receive it at their next exchange, whichever that is, and raise instead of
+    waiting for ever.
     """
 
     devices: tuple[Any, ...] = (None,)
@@ -81,10 +87,11 @@ class Placement:
         """Stack each array of a pytree over processes."""
         if not self.shared:
             return jax.tree.map(lambda leaf: np.asarray(leaf)[None], value)
-        _require_all_well()
+        _require_all_ok()
         return _exchange(value)
 
     def total(self, value: Any) -> Any:
+        """Sum each array of a pytree over processes."""
         if not self.shared:
             return value
         return jax.tree.map(lambda leaf: leaf.sum(axis=0), self.gather(value))
@@ -97,19 +104,19 @@ class Placement:
         except Exception as error:
             if self.shared and not vars(error).get("_reported"):
                 vars(error)["_reported"] = True
-                _exchange(_REFUSED if isinstance(error, InputError) else _BROKEN)
+                _exchange(_REFUSED if isinstance(error, InputError) else _FAILED)
             raise
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """Leave the block on every process or on none."""
+        """If the block raises on any process, raise on all of them by its end."""
         with self.reporting():
             yield
         if self.shared:
-            _require_all_well()
+            _require_all_ok()
 
 
-def _is_spread(value: Any) -> bool:
+def _is_sharded(value: Any) -> bool:
     return isinstance(value, jax.Array) and len(value.sharding.device_set) > 1
 
 
@@ -127,26 +134,27 @@ def _own_rows(array: jax.Array, name: Any) -> tuple[Any, Any]:
 
 
 def locate(data: Any, extra: Any) -> tuple[Any, Any, Placement, Any]:
-    """Split sharded or marked data into local rows, placement and global row numbers.
+    """(local data, local `extra`, placement, global row numbers) of sharded or marked data.
 
-    `extra` is a per-case argument that may be sharded with the data.
+    `extra` is a per-case argument that may be sharded with the data. The row numbers are None
+    unless arrays are sharded across processes.
     """
     if isinstance(data, LocalRows):
         devices = tuple(jax.local_devices(backend=default_device().platform))
         return data.data, extra, Placement(devices, jax.process_count() > 1), None
-    spread = [v for v in data.values() if _is_spread(v)] if isinstance(data, dict) else []
-    if not spread:
+    sharded = [v for v in data.values() if _is_sharded(v)] if isinstance(data, dict) else []
+    if not sharded:
         return data, extra, Placement(), None
-    devices = tuple(sorted(spread[0].sharding.addressable_devices, key=lambda device: device.id))
-    if all(array.is_fully_addressable for array in spread):
+    devices = tuple(sorted(sharded[0].sharding.addressable_devices, key=lambda device: device.id))
+    if all(array.is_fully_addressable for array in sharded):
         return data, extra, Placement(devices), None
     placement = Placement(devices, shared=True)
     with placement.together():
-        leading = next(array for array in spread if not array.is_fully_addressable)
+        leading = next(array for array in sharded if not array.is_fully_addressable)
         _, rows = _own_rows(leading, next(k for k, v in data.items() if v is leading))
 
         def local(name: Any, value: Any) -> Any:
-            if _is_spread(value) and not value.is_fully_replicated:
+            if _is_sharded(value) and not value.is_fully_replicated:
                 part, own = _own_rows(value, name)
                 if not np.array_equal(own, rows):
                     raise InputError(f"{name!r} is sharded differently from the other columns.")

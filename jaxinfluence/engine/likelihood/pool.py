@@ -11,10 +11,11 @@ from jaxinfluence.engine.likelihood.placement import Placement
 
 
 class Pool:
-    """Every process's items in turn. With one process, it changes nothing.
+    """Numbers the items of process 0, then those of process 1, and so on.
 
-    A loop that is steered by pooled values alone takes the same path on every process, so none is
-    left waiting. Every process must make the same calls, except of `positions`.
+    Most methods are collective: every process must make the same calls, except of `positions` and
+    `split`. A loop whose branches depend only on pooled values takes the same path on every
+    process, so none is left waiting. With one process, the numbers are the positions.
 
     Attributes:
         count: The number of items on all processes.

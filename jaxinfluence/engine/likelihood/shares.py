@@ -42,6 +42,7 @@ class Separable(Protocol):
 
 
 def has_shares(likelihood: Likelihood) -> bool:
+    """Whether L is a sum, over rows or groups, from which a set's share can be computed alone."""
     program = likelihood.terms.program
     return likelihood.terms.by_row or (isinstance(program, Separable) and program.is_sum)
 
@@ -72,7 +73,7 @@ def share_derivatives(
     total, inputs, wanted = len(shares.members), shares.inputs(members), 2 if basis is None else 3
     footprint = shares.footprint
     if shares.terms.by_row and likelihood.small and inputs[WEIGHT].shape[1] <= FEW_ROWS:
-        # A small fit is all compile time, so every few rows get the one kernel.
+        # Compiling dominates a small fit's time, so all small sets are padded to one shape.
         inputs = {k: weightless_padding(v, FEW_ROWS, k == WEIGHT, 1) for k, v in inputs.items()}
         total, basis = FEW_ROWS_BATCH, np.eye(likelihood.size) if basis is None else basis
         footprint = max(shares.terms.footprint_of(FEW_ROWS), likelihood.size)

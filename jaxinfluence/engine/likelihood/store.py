@@ -24,9 +24,9 @@ ROW_WEIGHT = "<row weight>"
 OMEGA = "<omega>"
 """The input that holds the user's own flat ω."""
 
-TILE = 512  # rows
-_PADDED_UP_TO = 2**13  # rows; beyond, the running outweighs the compiling
-_IDLE_ELEMENTS = 2**15  # that padding may add, or else a quarter of the data's own
+TILE = 512  # rows that a kernel takes at a time within a block, to stay in cache
+_PADDED_UP_TO = 2**13  # rows; with more, running a kernel costs more than compiling it
+_PADDING_ELEMENTS = 2**15  # that padding may add, or else a quarter of the data's own
 
 
 def block_elements() -> int:
@@ -35,15 +35,15 @@ def block_elements() -> int:
 
 
 def padded_rows(n: int, width: int = 1) -> int:
-    """One of a few sizes, so that data sets of nearly the same length share their kernels.
+    """n rounded up to one of a few sizes, so that data sets of like length share their kernels.
 
-    They are 32, the multiples of 64 up to 512, and then four to each doubling. A few rows that
-    each take `width` elements of work are left as they are if padding would multiply the work.
+    The sizes are 32, the multiples of 64 up to 512, and then four to each doubling. n is left as it
+    is if it is large, or if padding rows of `width` elements each would add too much work.
     """
     step = 32 if n <= 32 else max(64, 1 << (n.bit_length() - 3))
-    idle = -n % step
-    cheap = 4 * idle <= n or idle * width <= _IDLE_ELEMENTS
-    return n + idle if cheap and n <= _PADDED_UP_TO else n
+    padding = -n % step
+    cheap = 4 * padding <= n or padding * width <= _PADDING_ELEMENTS
+    return n + padding if cheap and n <= _PADDED_UP_TO else n
 
 
 def unit_weights(n: int) -> NDArray[Any]:
@@ -61,6 +61,7 @@ def weightless_padding(part: NDArray[Any], rows: int, is_weight: bool, axis: int
 
 
 def _checksum(array: NDArray[Any]) -> list[int]:
+    """The CRC-32 of each run of rows, of about 2²⁰ elements."""
     rows = max(1, 2**20 * len(array) // array.size)
     return devices.parallel_map(
         lambda start: zlib.crc32(np.ascontiguousarray(array[start : start + rows]).data),
@@ -110,12 +111,16 @@ class Store:
 
     @staticmethod
     def block_rows(n: int, width: int, placement: Placement) -> int:
-        """Rows in each block, for cases whose working set is `width` elements."""
-        spread = len(placement.devices)
+        """Rows in each block, for n cases whose working set is `width` elements each.
+
+        The rows are split evenly into blocks of up to about twice `block_elements`, with as many
+        for each device. Blocks of eight tiles or more are rounded up to whole tiles.
+        """
+        device_count = len(placement.devices)
         count = -(-n // max(64, 2 * block_elements() // width))
-        if count == spread == 1:
+        if count == device_count == 1:
             return padded_rows(n, width)
-        count = spread * -(-count // spread)
+        count = device_count * -(-count // device_count)
         unit = TILE if n >= 8 * TILE * count else 8  # a multiple of 8 keeps every block aligned
         return unit * -(-n // (unit * count))
 
@@ -142,6 +147,7 @@ class Store:
         return {**self.__dict__, "_placed": {}}
 
     def _cut(self, name: str, index: int) -> NDArray[Any]:
+        """One block of a column, padded and contiguous, on the host."""
         column = self.columns[name]
         if self.rows is None:
             return column
@@ -156,16 +162,17 @@ class Store:
         return list(devices.put(parts, [self._device(index) for index in indices]))
 
     def _device(self, index: int) -> Any:
-        """In turn, so that the blocks under way at one time are on different devices."""
+        """A block's device, by round robin, so that concurrent blocks are on different devices."""
         return self.placement.devices[index % len(self.placement.devices)]
 
     def _place(self, name: str) -> list[jax.Array]:
+        """Every block of a column, each on its device."""
         if self.columns[name].strides != (0,):
             return self._put(name, range(self.count))
         # A constant column needs one full block a device, and the padded last one.
-        spread, last = len(self.placement.devices), self.count - 1
-        *full, padded = self._put(name, [*range(min(spread, last)), last])
-        return [*(full[index % spread] for index in range(last)), padded]
+        device_count, last = len(self.placement.devices), self.count - 1
+        *full, padded = self._put(name, [*range(min(device_count, last)), last])
+        return [*(full[index % device_count] for index in range(last)), padded]
 
     def map(self, work: Callable[[Block], Outcome]) -> list[Outcome]:
         """Apply `work` to this process's blocks, in order."""
@@ -180,8 +187,8 @@ class Store:
             start = index * (self.rows or 0)
             return work(Block(start, min(self.n, start + (self.rows or 0)), inputs))
 
-        threads, spread = devices.settings().threads, len(self.placement.devices)
-        threads = max(threads, spread) if devices.on_cpu() else threads * spread
+        threads, device_count = devices.settings().threads, len(self.placement.devices)
+        threads = max(threads, device_count) if devices.on_cpu() else threads * device_count
         with self.placement.reporting():
             for name in self.columns.keys() - self._streamed.keys() - self._placed.keys():
                 self._placed[name] = self._place(name)
@@ -209,6 +216,7 @@ class Store:
         return store
 
     def take(self, positions: Ints) -> dict[str, NDArray[Any]]:
+        """Every column's rows at these positions, on the host."""
         return {
             name: devices.rows_of(column, positions, self._streamed.get(name))
             for name, column in self.columns.items()

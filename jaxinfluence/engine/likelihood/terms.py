@@ -14,24 +14,37 @@ from jaxinfluence.engine.tracing import Program, kernel
 
 
 def unperturbed(weight: str) -> str:
-    """The input with a weight as given. A row that ω alone zeroes still has a derivative in ω."""
+    """The name of the input that holds a column of weights before ω changes it.
+
+    Only rows with no weight there may be swapped out: one that ω alone zeroes still has a
+    derivative in ω.
+    """
     return f"{weight} as given"
 
 
-def _swapped(column: jax.Array, idle: jax.Array, sound: jax.Array) -> jax.Array:
-    """With one row in place of the idle ones. Indexing would put a scatter in the derivative."""
+def _swapped(column: jax.Array, weightless: jax.Array, valid_row: jax.Array) -> jax.Array:
+    """The column with its weightless rows replaced by the row at position `valid_row`.
+
+    It selects rather than indexes, since indexing would put a scatter in the derivative.
+    """
     lax = jax.lax
     row = lax.dynamic_slice_in_dim(
-        lax.stop_gradient(column), sound, 1, allow_negative_indices=False
+        lax.stop_gradient(column), valid_row, 1, allow_negative_indices=False
     )
-    idle = lax.broadcast_in_dim(idle, column.shape, (0,))
-    return lax.select(idle, jnp.broadcast_to(row, column.shape), column)
+    weightless = lax.broadcast_in_dim(weightless, column.shape, (0,))
+    return lax.select(weightless, jnp.broadcast_to(row, column.shape), column)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Terms:
-    """One block's share of the likelihood: a weighted sum over rows, or the whole of it."""
+    """One block's share of the likelihood, as a function of x and the block's inputs.
+
+    Attributes:
+        program: One row's log-density if `by_row`, and otherwise the whole log-likelihood.
+        by_row: Whether the share is Σ weight · program(x, row).
+        guarded: Whether to replace rows of weight zero, whose density may not be finite.
+    """
 
     program: Program
     by_row: bool = field(default=False, metadata={"static": True})
@@ -48,13 +61,15 @@ class Terms:
         if self.guarded:
             # 0 × NaN is NaN in every derivative, so swap each weightless row for one that counts.
             given = jax.lax.stop_gradient(inputs.get(unperturbed(WEIGHT), weights))
-            idle, sound = given == 0, jnp.argmax(given)
-            inputs = {name: _swapped(column, idle, sound) for name, column in inputs.items()}
-            weights = jax.lax.select(idle, jnp.zeros_like(weights), weights)
+            weightless, valid_row = given == 0, jnp.argmax(given)
+            inputs = {
+                name: _swapped(column, weightless, valid_row) for name, column in inputs.items()
+            }
+            weights = jax.lax.select(weightless, jnp.zeros_like(weights), weights)
         return jnp.sum(weights * self.cases(x, inputs))
 
     def unless_weightless(self, outputs: Any, inputs: Inputs) -> Any:
-        """Zeros for a block with no weight at all, which has no good row to swap in."""
+        """The outputs, or zeros for a block with no weight, which has no valid row to swap in."""
         if not self.guarded:
             return outputs
         return jax.tree.map(lambda out: jnp.where(jnp.any(inputs[WEIGHT]), out, 0.0), outputs)
@@ -74,17 +89,19 @@ def along(
     basis: jax.Array,
     footprint: int,
 ) -> tuple[jax.Array, Any]:
-    """Forward derivatives of a function with auxiliary output along each column of `basis`.
+    """(JB, auxiliary) for a function that gives (output, auxiliary), with J its Jacobian at x.
 
-    Differentiating along the basis, rather than multiplying by it afterwards, keeps the digits
-    that an ill-conditioned problem would lose. Columns go in batches if memory demands it.
+    B is `basis`, (p, r), and its columns become the last axis of the result. Forward-mode
+    differentiation along B, rather than multiplying by it afterwards, keeps the digits that an
+    ill-conditioned problem would lose. Each column takes `footprint` elements of memory, and they
+    go in batches if that demands it.
     """
     width = max(1, settings().tangents // footprint)
     if basis.shape[1] <= width:
         moved = jax.jacfwd(lambda z: function(x + basis @ z), has_aux=True)
         return moved(jnp.zeros(basis.shape[1]))
-    _, push, auxiliary = jax.linearize(function, x, has_aux=True)
-    return jnp.moveaxis(jax.lax.map(push, basis.T, batch_size=width), 0, -1), auxiliary
+    _, jvp, auxiliary = jax.linearize(function, x, has_aux=True)
+    return jnp.moveaxis(jax.lax.map(jvp, basis.T, batch_size=width), 0, -1), auxiliary
 
 
 def derivatives_of(terms: Terms, inputs: Inputs, x: jax.Array, basis: jax.Array | None) -> Any:
@@ -106,12 +123,16 @@ def derivatives_of(terms: Terms, inputs: Inputs, x: jax.Array, basis: jax.Array 
 def over_tiles(
     function: Callable[[Inputs], tuple[Any, Any]], terms: Terms, inputs: Inputs, size: int
 ) -> Any:
-    """Apply a function that gives (sums, values by row) to a block, tile by tile where that
-    pays: a tile's rows and tangents stay in the nearest cache."""
+    """Apply a function to a block by loop tiling, so that rows and tangents stay in cache.
+
+    The function gives (sums, values by row); over the tiles the first are added and the second
+    concatenated. The block is left whole unless it is four or more whole tiles, and the work that
+    each tile repeats, on the `size` parameters and arrays free of rows, is small.
+    """
     rows = len(inputs[WEIGHT]) if terms.by_row else 0
     code = terms.program.code
-    repeats_little = max(code.footprint, size) <= TILE and not code.factorises
-    if rows % TILE or rows < 4 * TILE or not repeats_little or not settings().tiled:
+    cheap_per_tile = max(code.footprint, size) <= TILE and not code.factorises
+    if rows % TILE or rows < 4 * TILE or not cheap_per_tile or not settings().tiled:
         return function(inputs)
     tiles = {name: array.reshape(-1, TILE, *array.shape[1:]) for name, array in inputs.items()}
     function = jax.jit(function)  # so that it is traced once
@@ -127,6 +148,7 @@ def over_tiles(
 
 @kernel
 def derivatives(terms: Terms, inputs: Inputs, x: jax.Array, basis: jax.Array | None) -> Any:
+    """`derivatives_of` for a whole block, compiled."""
     return over_tiles(
         lambda tile: (derivatives_of(terms, tile, x, basis), None), terms, inputs, len(x)
     )[0]
@@ -136,6 +158,7 @@ def derivatives(terms: Terms, inputs: Inputs, x: jax.Array, basis: jax.Array | N
 def many_derivatives(
     terms: Terms, shared: Inputs, varying: Inputs, xs: jax.Array, basis: jax.Array | None
 ) -> Any:
+    """`derivatives_of` at each row of `xs`, each with its own slice of the `varying` inputs."""
     return jax.vmap(lambda x, own: derivatives_of(terms, {**shared, **own}, x, basis))(xs, varying)
 
 

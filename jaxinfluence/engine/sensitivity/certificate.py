@@ -11,8 +11,8 @@ from jaxinfluence.engine.likelihood import WEIGHT
 from jaxinfluence.engine.sensitivity.perturbation import Perturbation, RowChange
 from jaxinfluence.errors import InputError, listing
 
-_NAMED_UP_TO = 100  # parameters
-_BLIND_STEP = 4.0  # where Δ is zero, and so gives no scale for ω
+_NAMED_UP_TO = 100  # parameters; naming the faulty ones costs a column of ΔᵀB for each
+_UNSCALED_STEP = 4.0  # the scale of the move in ω where Δ is zero, and so suggests none
 
 
 def _excerpt(perturbation: Perturbation) -> Perturbation:
@@ -31,14 +31,19 @@ def _excerpt(perturbation: Perturbation) -> Perturbation:
 
 
 def _gap(perturbation: Perturbation, x: Floats, basis: Floats) -> Floats | None:
-    """By how much BᵀΔl is wrong, for a random l."""
+    """The relative error of BᵀΔl for a random l, or None if finite differences show no error.
+
+    B is `basis`, (p, r). BᵀΔl should be the derivative of Bᵀ∂L/∂x along ω₀ + tl, which central
+    differences measure at a sequence of shrinking steps. l is scaled so that the largest effects of
+    its entries on that score have a root sum of squares of 1.
+    """
     factor = perturbation.factor(x, basis)
     # All of one sign, so that cases on a kink show as a difference between the two sides.
     direction = random_stream(0).uniform(0.2, 1.0, len(factor))
     length = norm(np.max(np.abs(factor), axis=1) * direction)
     if not np.isfinite(length):
         return None  # each diagnostic names the cases to blame
-    direction *= 1 / length if length else _BLIND_STEP
+    direction *= 1 / length if length else _UNSCALED_STEP
 
     def score(step: float) -> Floats:
         moved = perturbation.at(perturbation.domain.omega0 + step * direction)
@@ -49,6 +54,11 @@ def _gap(perturbation: Perturbation, x: Floats, basis: Floats) -> Floats | None:
 
 
 def _check(solution: Solution, perturbation: Perturbation, width: int) -> None:
+    """Test Δ along `width` random directions in x, and raise an `InputError` if it is wrong.
+
+    The test is made near x̂ and not at it, where a wrong term might happen to vanish. After a
+    failure it is repeated along each axis, to name the parameters.
+    """
     maximum, size, rng = solution.maximum, len(solution.x), random_stream(0)
     around = Vicinity.of(solution)
     x = around.nearby(around.direction(rng) * maximum.unit)
@@ -68,7 +78,9 @@ def _check(solution: Solution, perturbation: Perturbation, width: int) -> None:
 
 
 def require_true_delta(solution: Solution, perturbation: Perturbation, width: int | None) -> None:
-    """Raise an `InputError` if Δ is not the score's derivative. Refits inherit a fit's pass.
+    """Raise an `InputError` if Δ is not the score's derivative in ω.
+
+    A scheme that passes is remembered, and is not checked again for this fit or its refits.
 
     `width` is the number of columns of the caller's own ΔᵀB, by default p, so that one compiled
     kernel serves both.
@@ -78,7 +90,7 @@ def require_true_delta(solution: Solution, perturbation: Perturbation, width: in
     by_weight = isinstance(change, RowChange) and change.edit.columns == (WEIGHT,)
     if by_weight or perturbation.signature in checked:
         return
-    costly = solution.likelihood.expensive or perturbation.in_blocks or not solution.affords()
+    expensive = solution.likelihood.expensive or perturbation.in_blocks or not solution.affords()
     with np.errstate(all="ignore"):
-        _check(solution, _excerpt(perturbation), 1 if costly else width or len(solution.x))
+        _check(solution, _excerpt(perturbation), 1 if expensive else width or len(solution.x))
     checked.add(perturbation.signature)

@@ -34,7 +34,7 @@ from jaxinfluence.engine.sensitivity.inert import inert_entries
 from jaxinfluence.engine.sensitivity.lanczos import leading
 from jaxinfluence.engine.sensitivity.perturbation import Perturbation
 from jaxinfluence.engine.sensitivity.spectrum import (
-    NEGLIGIBLE,
+    NEGLIGIBLE_EIGENVALUE,
     Factor,
     LowRank,
     OperatorSpectrum,
@@ -70,7 +70,7 @@ def cook_spectrum(solution: Solution, perturbation: Perturbation, chosen: Ints) 
     chex.assert_shape(diagonal, (perturbation.size,))
     perturbation.require_finite(diagonal)
     values, vectors = np.linalg.eigh(perturbation.total(gram))
-    kept = np.flatnonzero(values > NEGLIGIBLE * max(values[-1], 0))[::-1]
+    kept = np.flatnonzero(values > NEGLIGIBLE_EIGENVALUE * max(values[-1], 0))[::-1]
     rotation = vectors[:, kept] / np.sqrt(values[kept])
     present = np.count_nonzero(~inert_entries(solution, perturbation, diagonal == 0))
     entries = max(1, int(perturbation.total(present)))
@@ -80,19 +80,26 @@ def cook_spectrum(solution: Solution, perturbation: Perturbation, chosen: Ints) 
 
 def _by_lanczos(solution: Solution, perturbation: Perturbation, chosen: Ints) -> OperatorSpectrum:
     """The leading two, from products with −F̈ = ΔᵀA⁻ᵀKᵀKA⁻¹Δ that form neither K nor G."""
-    x, push = solution.x, perturbation.pusher(solution.x)
+    x, delta_times = solution.x, perturbation.pusher(solution.x)
 
     def product(direction: Floats) -> Floats:
-        solved = solution.linearisation.displacement_form(push(direction), chosen, solution.rows)
+        solved = solution.linearisation.displacement_form(
+            delta_times(direction), chosen, solution.rows
+        )
         return perturbation.finite_factor(x, solved[:, None])[:, 0]
 
     values, vectors = leading(product, perturbation.size, min(2, len(chosen), perturbation.size), 1)
-    kept = values > 1e4 * NEGLIGIBLE * abs(values[0])
+    # Iterative products are less exact than a Gram matrix: this is the Lanczos tolerance, 10⁻⁹.
+    kept = values > 1e4 * NEGLIGIBLE_EIGENVALUE * abs(values[0])
     return OperatorSpectrum(values[kept], orient(vectors[:, kept]), product)
 
 
 def partial_spectrum(*fits: tuple[Solution, Perturbation]) -> LowRank:
-    """GGᵀ of a full fit less that of a reduced one, by a QR factorisation of the two G's."""
+    """The spectrum of G₁G₁ᵀ − G₂G₂ᵀ, for a full fit and a reduced one.
+
+    With [G₁ G₂] = QR and S = diag(I, −I), the difference is Q(RSRᵀ)Qᵀ. So it has the eigenvalues of
+    the small matrix RSRᵀ, and Q times its eigenvectors.
+    """
     factors = []
     for solution, perturbation in fits:
         solution.require_metric()
@@ -105,11 +112,12 @@ def partial_spectrum(*fits: tuple[Solution, Perturbation]) -> LowRank:
     orthonormal, triangle = np.linalg.qr(stacked)
     values, vectors = np.linalg.eigh((triangle * signs) @ triangle.T)
     order = np.argsort(-np.abs(values))
-    kept = order[np.abs(values[order]) > 10 * NEGLIGIBLE * np.sum(triangle**2)]
+    # The difference may cancel, so rounding error is relative to the two factors' total size.
+    kept = order[np.abs(values[order]) > 10 * NEGLIGIBLE_EIGENVALUE * np.sum(triangle**2)]
     lengths = np.sqrt(np.abs(values[kept]))
     factor = Factor.whole(orthonormal @ (vectors[:, kept] * lengths))
-    idle = np.count_nonzero(stacked, axis=1) == 0
-    inert = np.all([inert_entries(*fit, idle) for fit in fits], axis=0)
+    zero_at_fit = np.count_nonzero(stacked, axis=1) == 0
+    inert = np.all([inert_entries(*fit, zero_at_fit) for fit in fits], axis=0)
     entries = max(1, int(np.count_nonzero(~inert)))
     mean = float(np.sum(np.abs(diagonal)) / entries)
     return LowRank(

@@ -8,12 +8,17 @@ import numpy as np
 from jaxinfluence.engine.arrays import Floats, generic_direction
 from jaxinfluence.errors import ConvergenceError, InputError
 
-_RESTARTS = 300
-_FEW_RESTARTS = 15
+LANCZOS_TOLERANCE = 1e-9
+"""The residual of a Lanczos eigenpair, relative to its eigenvalue, at which ARPACK accepts it.
+The eigenvalue errs by at most this, and the vector by this over the relative gap to the next."""
+
+_RESTARTS = 300  # for the eigenpairs that the caller must have
+_FEW_RESTARTS = 15  # for an attempt at more
 _SMALL = 20  # ARPACK needs more rows than Lanczos vectors
 
 
 def by_magnitude(matrix: Floats) -> tuple[Floats, Floats]:
+    """The eigenvalues and eigenvectors of a matrix's symmetric part, by falling magnitude."""
     values, vectors = np.linalg.eigh(matrix / 2 + matrix.T / 2)
     order = np.argsort(-np.abs(values), kind="stable")
     return values[order], vectors[:, order]
@@ -37,6 +42,9 @@ def leading(
 ) -> tuple[Floats, Floats]:
     """The `count` eigenvalues of largest magnitude, in that order, and their vectors.
 
+    The method is implicitly restarted Lanczos, from ARPACK (Lehoucq, Sorensen and Yang 1998). A
+    small operator is formed in full instead. The vectors are the columns of a (size, count) array.
+
     As few as `least` come back if the later ones lie in a cluster, which is slow to resolve.
     `first` is the product with `generic_direction`, if the caller already has it.
     """
@@ -55,7 +63,9 @@ def leading(
     for wanted in range(count, least - 1, -1):
         restarts = _RESTARTS if wanted == least else _FEW_RESTARTS
         with contextlib.suppress(ArpackError):
-            values, vectors = eigsh(operator, wanted, v0=start, tol=1e-9, maxiter=restarts)
+            values, vectors = eigsh(
+                operator, wanted, v0=start, tol=LANCZOS_TOLERANCE, maxiter=restarts
+            )
             order = np.argsort(-np.abs(values), kind="stable")
             return values[order] * scale, vectors[:, order]
     raise ConvergenceError(

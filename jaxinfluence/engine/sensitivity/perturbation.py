@@ -54,6 +54,7 @@ class Perturbed:
     change: RowChange | Program
 
     def inputs(self, omega: jax.Array) -> dict[str, jax.Array]:
+        """The likelihood's inputs as ω changes them."""
         return {**self.whole.inputs, **self.change(omega, self.whole.inputs)}
 
     def __call__(self, x: jax.Array, omega: jax.Array) -> jax.Array:
@@ -64,6 +65,8 @@ class Perturbed:
 def _block_products(
     terms: Terms, edit: Edit, inputs: Inputs, x: jax.Array, basis: jax.Array
 ) -> Any:
+    """One block's share of GᵀG, and the squared lengths of its rows of G = ΔᵀB."""
+
     def products(tile: Inputs) -> Any:
         factor = edited_rows(terms, edit, tile, x, basis)
         gram, squares = products_of(factor.reshape(-1, basis.shape[1]))
@@ -74,17 +77,28 @@ def _block_products(
 
 @kernel
 def _whole_factor(perturbed: Perturbed, omega: jax.Array, x: jax.Array, basis: jax.Array) -> Any:
+    """ΔᵀB, (q, r), for a change that cannot be cut into blocks of rows."""
     footprint = max(perturbed.whole.terms.footprint(perturbed.whole.inputs), omega.size)
     return mixed(perturbed, omega, x, basis, footprint)
 
 
 @kernel
-def _push(perturbed: Perturbed, omega: jax.Array, x: jax.Array, direction: jax.Array) -> Any:
+def _delta_times(perturbed: Perturbed, omega: jax.Array, x: jax.Array, direction: jax.Array) -> Any:
+    """Δl, (p,): the derivative of the score along a direction l in ω."""
     return jax.jvp(lambda omega: jax.grad(perturbed)(x, omega), (omega,), (direction,))[1]
 
 
 @dataclass(frozen=True, eq=False)
 class Perturbation:
+    """L(x|ω) for q numbers ω, and products with Δ = ∂²L/∂x∂ωᵀ, which is p × q.
+
+    Attributes:
+        likelihood: L at ω₀.
+        change: Gives the inputs that ω changes: row by row, or by any traced function.
+        domain: ω₀ and the labels of its entries.
+        description: The scheme's name in messages.
+    """
+
     likelihood: Likelihood
     change: RowChange | Program
     domain: Domain
@@ -96,7 +110,11 @@ class Perturbation:
 
     @functools.cached_property
     def signature(self) -> str:
-        """A name for the form of the change, which a scale taken from a refit does not alter."""
+        """A hash of the change's form, under which checks of it are remembered.
+
+        Of a float array only the pattern of zeros counts, so that a scale taken from a refit does
+        not alter the hash.
+        """
         change = self.change
         if isinstance(change, RowChange):
             form = str(change.edit)
@@ -115,7 +133,7 @@ class Perturbation:
 
     @property
     def placement(self) -> Placement:
-        """How the entries of ω are spread. Every process holds all the groups'."""
+        """How the entries of ω are spread over processes. If ω is by group, each has them all."""
         return self.likelihood.store.placement if self.groups is None else Placement()
 
     def total(self, own: Any) -> Any:
@@ -153,6 +171,7 @@ class Perturbation:
             return np.sum(self.likelihood.store.map(gram_of), axis=0), squares.ravel()
 
     def pure(self, purpose: str) -> Perturbed:
+        """L(x|ω) as one JAX function. `purpose` names the caller if the data are not in memory."""
         return Perturbed(self.likelihood.whole(purpose), self.change)
 
     def at(self, omega: Floats) -> Likelihood:
@@ -176,10 +195,10 @@ class Perturbation:
             return [work(0, _whole_factor(perturbed, self.domain.omega0, x, basis))]
 
         def rows_of(block: Block) -> tuple[slice, Floats]:
-            # A small problem has one kernel for any parameters of interest.
-            idle = max(len(x) - basis.shape[1], 0) * self.likelihood.small
+            # A small problem pads B to p columns, so that one kernel serves any choice of them.
+            spare_columns = max(len(x) - basis.shape[1], 0) * self.likelihood.small
             cases, factor = self.on_block(
-                mixed_derivatives, block, x, np.pad(basis, ((0, 0), (0, idle)))
+                mixed_derivatives, block, x, np.pad(basis, ((0, 0), (0, spare_columns)))
             )
             return cases, factor[: cases.stop - cases.start, :, : basis.shape[1]]
 
@@ -210,6 +229,7 @@ class Perturbation:
         return factor
 
     def finite_factor(self, x: Floats, basis: Floats) -> Floats:
+        """ΔᵀB, or an `InputError` that names the entries of ω whose rows are not finite."""
         factor = self.factor(x, basis)
         with np.errstate(all="ignore"):
             self.require_finite(factor.sum(axis=1))
@@ -228,4 +248,4 @@ class Perturbation:
     def pusher(self, x: Floats) -> Callable[[Floats], Floats]:
         """The map l → Δl."""
         perturbed = self.pure("The matrix-free curvature")
-        return lambda direction: _push(perturbed, self.domain.omega0, x, direction)
+        return lambda direction: _delta_times(perturbed, self.domain.omega0, x, direction)

@@ -1,4 +1,4 @@
-"""How a sandwich standard error moves as cases go.
+"""How a sandwich standard error moves as cases are downweighted.
 
 With a = ∂θⱼ/∂x and v = A⁻ᵀa, case i moves θ̂ⱼ by dᵢ = ωᵢvᵀΔᵢ, and se² = Σ h², where h sums d over a
 cluster. With u = A⁻¹·meat·v, and h and v held,
@@ -21,17 +21,21 @@ from jaxinfluence.engine.sensitivity.wald import estimate_slope, form_slope
 def robust_se_slope(
     solution: Solution, weights: Perturbation, position: int, clusters: Ints | None
 ) -> Floats:
-    """∂seⱼ/∂ω along that path: through the bread, the meat and θ̂."""
-    if (filling := meat(solution, clusters) if solution.affords() else None) is None:
+    """∂seⱼ/∂ω along the module's path, through the bread, the meat and θ̂.
+
+    v, d, h and u are as above, but divided by se, so ∂se/∂ω is se times the derivative of half
+    their variance. The last term, −d²/2, comes from Σ (1/ωᵢ − 1)dᵢ².
+    """
+    if (meat_estimate := meat(solution, clusters) if solution.affords() else None) is None:
         se = standard_errors(solution, Covariance(True, clusters), np.array([position]))[position]
     else:
-        se = robust_se(solution, filling)[position]
+        se = robust_se(solution, meat_estimate)[position]
     v = solution.response_to(position) / se  # so that no square overflows
     d = estimate_slope(solution, weights, position) / se
     h = d if clusters is None else solution.likelihood.store.by_group(clusters, d)[clusters]
-    if filling is None:  # meat·v is Δh
+    if meat_estimate is None:  # meat·v is Δh
         u = solution.linearisation.solve(weights.pusher(solution.x)(h))
     else:
-        u = solution.metric.move(filling.matrix @ (solution.spread[position] / se))
-    pull = solution.coordinates.bend(solution.x, position, u) / se
-    return se * (form_slope(solution, weights, (v, u), h, pull) - d**2 / 2)
+        u = solution.metric.move(meat_estimate.matrix @ (solution.spread[position] / se))
+    linear = solution.coordinates.bend(solution.x, position, u) / se
+    return se * (form_slope(solution, weights, (v, u), h, linear) - d**2 / 2)

@@ -29,7 +29,7 @@ POINT = "<point>"
 """The input that gives a statistic the scheme's flat ω."""
 _ONE_NUMBER = "Take one entry or a sum of it."
 _IN_TURN = 256  # directions; so few are not worth compiling a batched kernel for
-_HELD_ELEMENTS = 2**24
+_HELD_ELEMENTS = 2**24  # the largest q × p factor that is stored: 128 MiB
 
 
 def _call(
@@ -40,6 +40,7 @@ def _call(
     x: Any,
     inputs: Inputs,
 ) -> Any:
+    """The user's statistic f(θ, ω), from the flat x and the flat ω."""
     point = inputs[POINT] if omega is None else omega.unflatten(inputs[POINT])
     return require_scalar(
         function(theta.unflatten(coordinates(x)), point), "statistic", _ONE_NUMBER
@@ -80,6 +81,7 @@ def _call_alone(function: Any, omega: Layout, x: Any, inputs: Inputs) -> Any:
 
 
 def trace_function(function: Any, omega: Layout) -> Program:
+    """The user's f(omega), as a program whose argument is the flat ω."""
     program = trace(
         functools.partial(_call_alone, UserFunction(function, "f"), omega), omega.size, {}
     )
@@ -96,7 +98,11 @@ def _derivatives(
     multiplier: jax.Array | None,
     moves: tuple[jax.Array, jax.Array],
 ) -> Any:
-    """f with its gradient in (x, ω), and M̈ times one move or a batch of them."""
+    """(M̈ · moves, (f, ∇f)) at `point`, with M = f + μ·∂L/∂x and μ the `multiplier`.
+
+    The point, the moves, the product and the gradient are each a pair of parts in x and in ω. The
+    moves may have a leading batch axis. Without a multiplier, M is f.
+    """
 
     def value(x: jax.Array, omega: jax.Array) -> jax.Array:
         if perturbed is None:
@@ -118,7 +124,10 @@ def _derivatives(
 
 
 class Explicit:
-    """f(ω) at ω₀, with no fit."""
+    """The value, gradient and Hessian products of f(ω) at ω₀, with no fit.
+
+    x is empty here. `Implicit` gives it a value, and overrides the two steps of the chain rule.
+    """
 
     def __init__(self, program: Program, omega0: Floats) -> None:
         self.program, self.omega0 = program, np.ascontiguousarray(omega0)
@@ -129,23 +138,27 @@ class Explicit:
         self.footprint = program.code.footprint
 
     def _differentiate(self, in_x: Floats, in_omega: Floats) -> Any:
-        point, idle = (self.x, pad_rows(self.omega0, self.length)), self.length - len(self.omega0)
-        moves = in_x, np.pad(in_omega, [(0, 0)] * (in_omega.ndim - 1) + [(0, idle)])
+        """`_derivatives` along these moves, with ω padded to the kernel's `length`."""
+        point, padding = (
+            (self.x, pad_rows(self.omega0, self.length)),
+            self.length - len(self.omega0),
+        )
+        moves = in_x, np.pad(in_omega, [(0, 0)] * (in_omega.ndim - 1) + [(0, padding)])
         return _derivatives(self.program, self.perturbed, point, self.multiplier, moves)
 
     @functools.cached_property
     def _direct(self) -> tuple[float, Floats, Floats]:
         """f, ∂f/∂x and ∂f/∂ω."""
-        still = np.zeros(len(self.x)), np.zeros(len(self.omega0))
-        value, (in_x, in_omega) = self._differentiate(*still)[1]
+        no_move = np.zeros(len(self.x)), np.zeros(len(self.omega0))
+        value, (in_x, in_omega) = self._differentiate(*no_move)[1]
         return float(value), in_x, in_omega[: len(self.omega0)]
 
     def _moves(self, directions: Floats) -> Floats:
-        """How x follows each row of `directions`."""
+        """The move (∂x̂/∂ωᵀ)l for each row l of `directions`, (count, p)."""
         return np.zeros((len(directions), len(self.x)))
 
     def _total(self, in_x: Floats, in_omega: Floats) -> Floats:
-        """Rows of derivatives in ω as x follows it, from those in each with the other held."""
+        """The chain rule, row by row: ∂/∂ω + (∂x̂/∂ωᵀ)ᵀ∂/∂x, from the partial derivatives."""
         return in_omega
 
     def value_and_slope(self) -> tuple[float, Floats]:
@@ -173,9 +186,10 @@ class Explicit:
 class Implicit(Explicit):
     """f(x̂(ω), ω) at the fit, where f may also read the perturbed data.
 
-    With A = −L̈ and μ = A⁻ᵀ∂f/∂x, let M = f + μ·∂L/∂x. The slope is ∂M/∂ω, and the second
-    derivative is TᵀM̈T with T = (A⁻¹Δ, I). M̈ holds the third derivatives of L, and only that
-    needs a kernel of its own: Δ comes from those of Cook's curvature.
+    This is the second-order adjoint method. With A = −L̈ and μ = A⁻ᵀ∂f/∂x, the Lagrangian
+    M = f + μ·∂L/∂x is stationary in x. The slope is then ∂M/∂ω, and the second derivative is TᵀM̈T,
+    where T stacks A⁻¹Δ on I. M̈ holds the third derivatives of L, and only that needs a kernel of
+    its own: Δ comes from those of Cook's curvature. Without `refit`, x stays at x̂.
     """
 
     def __init__(
@@ -210,8 +224,8 @@ class Implicit(Explicit):
             return super()._moves(directions)
         if self._factor is not None:
             return self.solution.metric.move((directions @ self._factor).T).T
-        pushed = np.column_stack(list(map(self.perturbation.pusher(self.x), directions)))
-        return self.solution.linearisation.solve(pushed).T
+        score_changes = np.column_stack(list(map(self.perturbation.pusher(self.x), directions)))
+        return self.solution.linearisation.solve(score_changes).T
 
     def _total(self, in_x: Floats, in_omega: Floats) -> Floats:
         if not self.refit:
@@ -223,7 +237,11 @@ class Implicit(Explicit):
 
 
 def _padded(perturbed: Perturbed, perturbation: Perturbation) -> tuple[Perturbed, int]:
-    """The same on the fit's padded block, if ω goes by row; and the length that ω then has."""
+    """L(x|ω) on the fit's padded block, and the length that ω then has.
+
+    Data sets of nearly the same length then share a kernel. Nothing changes unless ω goes by row
+    and the data are one block.
+    """
     store, change = perturbation.likelihood.store, perturbed.change
     by_row = isinstance(change, RowChange) and change.groups is None
     if not (by_row and store.rows and store.count == 1):

@@ -13,7 +13,10 @@ from jaxinfluence.errors import InputError
 
 Outcome = TypeVar("Outcome")
 
-NEGLIGIBLE = 1e-13  # of the largest eigenvalue; a Gram matrix cannot resolve less
+NEGLIGIBLE_EIGENVALUE = 1e-13
+"""The eigenvalue of a Gram matrix, relative to the largest, below which it counts as zero.
+Forming the matrix leaves errors of some multiple of machine epsilon, and this is about 450 of
+them."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Factor:
         return cls(perturbation.placement, source=(perturbation, x, basis))
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle G itself, unless its rows are streamed or spread over processes."""
         if self.placement is None or self.placement.shared:
             return Factor, (None,)
         if self.source is None:
@@ -46,6 +50,7 @@ class Factor:
     def _sweep(
         self, matrix: Floats | None, work: Callable[[int, Floats], Outcome]
     ) -> list[Outcome]:
+        """Apply `work(first_row, rows)` to each block of G · matrix, or of G if there is none."""
         if self.held is not None:
             return [work(0, self.held if matrix is None else self.held @ matrix)]
         if self.source is None:
@@ -57,6 +62,7 @@ class Factor:
         return perturbation.sweep(x, basis if matrix is None else basis @ matrix, work)
 
     def times(self, matrix: Floats, size: int) -> Floats:
+        """G · matrix, for the `size` rows that this process holds."""
         product = np.empty((size, matrix.shape[1]))
         if matrix.size:
             self._sweep(
@@ -65,6 +71,8 @@ class Factor:
         return product
 
     def transposed_times(self, vector: Floats) -> Floats:
+        """Gᵀ · vector, summed over this process's rows alone."""
+
         def part(start: int, rows: Floats) -> Floats:
             return np.einsum("i,ij->j", vector[start : start + len(rows)], rows)
 
@@ -82,7 +90,11 @@ def orient(directions: Floats, placement: Placement | None = None) -> Floats:
 
 @dataclass(frozen=True)
 class LowRank:
-    """Nonzero eigenvalues by falling magnitude; G · rotation gives their unit eigenvectors."""
+    """The spectrum of M = G · diag(signs) · Gᵀ, where the factor G is q × k.
+
+    `values` are the nonzero eigenvalues by falling magnitude, G · rotation gives their unit
+    eigenvectors, and `diagonal` is M's.
+    """
 
     factor: Factor
     signs: Floats
@@ -119,6 +131,8 @@ def require_direction(squared_length: float) -> float:
 
 @dataclass(frozen=True)
 class OperatorSpectrum:
+    """The leading eigenpairs of a matrix M known by the product l → Ml, which pickling drops."""
+
     values: Floats
     leading_vectors: Floats
     product: Callable[[Floats], Floats] | None = None
