@@ -86,7 +86,7 @@ def _require_fixable(cone: Cone, fixed: Mapping[int, float], names: list[str]) -
         earlier = [place[m, effect] for m in range(j) for effect in (j, i)]
         if position in fixed and (unfixed := [names[k] for k in earlier if k not in fixed]):
             raise InputError(
-                f"{names[position]} can be fixed only together with {listing(loose)}. Fix those "
+                f"{names[position]} can be fixed only together with {listing(unfixed)}. Fix those "
                 "too, or put one of its two effects first."
             )
 

@@ -53,9 +53,10 @@ def _failure_at(problem: Problem, x: Floats, where: str) -> InfluenceError | Non
             "rows for impossible values. Start where the likelihood is finite, and declare "
             "`bounds` for variances and the like."
         )
-    if (no_mode := np.isnan(found.modes).any(axis=1)).any():
+    if (missing := np.isnan(found.modes).any(axis=1)).any():
         message = (
-            f"{where}, no mode of the latent u was found in {_named('group', problem.labels[lost])}"
+            f"{where}, no mode of the latent u was found in "
+            f"{_named('group', problem.labels[missing])}"
             ". The log-density must be smooth in u, with no kink or edge at the mode, and must not "
             "grow as fast as |u|²/2."
         )

@@ -199,7 +199,7 @@ def _solve(problem: Problem, search: FitOptions, finest: int | None = None) -> S
         if not obstructed or not is_inexact(problem, problem.start if stop is None else stop):
             raise
         if finest is None:
-            error.args = (f"{error} {_ROUGH_CURE}",)
+            error.args = (f"{error} {_QUADRATURE_ADVICE}",)
             raise
     return _solve(_with_points(problem, finest), search)
 

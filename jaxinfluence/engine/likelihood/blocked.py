@@ -69,7 +69,7 @@ class Likelihood:
         unpadded = self.footprint * store.n // rows if rows else self.footprint
         cases = int(store.placement.total(store.n)) if terms.by_row else unpadded
         self.cases = cases
-        """The number of cases or, where L is not a known sum, its footprint as a measure of work."""
+        """The number of cases or, where L is not a known sum, its footprint instead."""
         self.step_tolerance = float(
             np.clip(STEP_TOLERANCE_PER_ROOT_CASE * cases**0.5, *STEP_TOLERANCE_RANGE)
         )
