@@ -14,16 +14,24 @@ from jaxinfluence.engine.tracing import Program, kernel
 NODES = 16
 """Every evaluation takes a multiple of this many responses a row, so one kernel serves all."""
 BY_ROW = ("cases", "low", "high", "atoms")
+"""The fields of `Ranges` that always have one entry for each integral."""
+LOG_OVERFLOW = 700
+"""A logarithm above this stands for infinity, since exp overflows at 709.8."""
 _BATCH_ELEMENTS = 2**22
+LOG_DENSITY_ROUNDING = 1e-14
+"""The relative difference within which two log-densities are the same number. It is about 45 times
+the machine epsilon, since rounding may differ between two runs of one kernel."""
 
 
-def is_level(logs: Floats, floor: Floats) -> Any:
-    """Equal but for rounding, which may differ between two runs of one kernel."""
-    return np.isclose(logs, floor, rtol=1e-14, atol=0.0)
+def nearly_equal(logs: Floats, floor: Floats) -> Any:
+    """Whether these log-densities are equal but for rounding."""
+    return np.isclose(logs, floor, rtol=LOG_DENSITY_ROUNDING, atol=0.0)
 
 
 @kernel
 def _at_responses(program: Program, x: jax.Array, rows: Inputs, ys: jax.Array, *, name: str) -> Any:
+    """log f for each of m rows of data, with column `name` set to each of its `ys` (m, k)."""
+
     def at(row: Inputs, y: jax.Array) -> jax.Array:
         return program(x, {**row, name: y.astype(row[name].dtype)})
 
@@ -44,13 +52,19 @@ class Density:
         return np.asarray(self.columns[self.name], float)
 
     def __call__(self, cases: Ints, ys: Floats) -> Floats:
-        """log f at a row of responses for each of `cases`; −∞ wherever it is not finite."""
+        """log f at the responses `ys` (cases, k), or −∞ wherever it is not finite.
+
+        k must be a multiple of `NODES`.
+        """
         if not len(cases):
             return np.empty(ys.shape)
         cases, flat = np.repeat(cases, ys.shape[1] // NODES), ys.reshape(-1, NODES)
         widths = (self.columns[name][0].size for name in self.columns)
-        room = _BATCH_ELEMENTS // (NODES * max(self.program.code.row_footprint, *widths))
-        size = power_of_two_within(min(room, 256 if len(self.columns[self.name]) < 500 else 2048))
+        most_rows = _BATCH_ELEMENTS // (NODES * max(self.program.code.row_footprint, *widths))
+        # Every batch is padded to one size, so that one compiled kernel serves all.
+        size = power_of_two_within(
+            min(most_rows, 256 if len(self.columns[self.name]) < 500 else 2048)
+        )
 
         def work(part: slice) -> Any:
             chosen = pad_rows(cases[part], size)
@@ -62,6 +76,7 @@ class Density:
         return np.where(np.isfinite(values), values, -np.inf)
 
     def at(self, cases: Ints, y: Floats) -> Floats:
+        """log f at one response for each case."""
         return self(cases, np.repeat(y[:, None], NODES, axis=1))[:, 0]
 
 
@@ -100,13 +115,15 @@ class Ranges:
 
     @property
     def spread(self) -> float:
+        """The range of the observed responses, or a positive scale if they are all equal."""
         return float(np.ptp(self.landmarks) or abs(self.landmarks[0]) or 1.0)
 
     def log(self, rows: Ints, ys: Floats) -> Floats:
+        """The log-density of these integrals at `ys` (rows, k), with −∞ outside the support."""
         values = self.density(self.cases[rows], ys)
         inside = (ys >= self.low[rows, None]) & (ys <= self.high[rows, None])
         if self.values is not None:
             inside &= np.isin(ys, self.values)
         if self.floor is not None:
-            inside &= ~is_level(values, self.floor[rows, None])
+            inside &= ~nearly_equal(values, self.floor[rows, None])
         return np.where(inside, values, -np.inf)

@@ -11,14 +11,14 @@ import pandas as pd
 from jaxinfluence.engine.arrays import Bools, Floats, Ints
 from jaxinfluence.engine.inputs import refuse_cases, show
 from jaxinfluence.engine.likelihood import WEIGHT, Likelihood
-from jaxinfluence.engine.response.density import Density
+from jaxinfluence.engine.response.density import LOG_OVERFLOW, Density
 from jaxinfluence.engine.response.support import Declared, Support, choose, landmarks_of
 from jaxinfluence.engine.response.table import TabulatedDensity
-from jaxinfluence.engine.response.totals import ROUGHEST
+from jaxinfluence.engine.response.totals import LARGEST_QUADRATURE_ERROR
 from jaxinfluence.errors import InputError, listing
 
 _PROBES = 5  # cases on which supports are compared
-_ATTEMPTS = 3
+_ATTEMPTS = 3  # at choosing a support, each with more probes
 _TABLES_KEPT = 2  # besides the fit's own
 
 
@@ -26,8 +26,8 @@ def _present(likelihood: Likelihood) -> Bools:
     return likelihood.store.columns[WEIGHT] > 0
 
 
-def _amount(log: float) -> str:
-    return f"{np.exp(log):.8g}" if abs(log) < 700 or log == -np.inf else f"exp({log:.6g})"
+def _format_total(log: float) -> str:
+    return f"{np.exp(log):.8g}" if abs(log) < LOG_OVERFLOW or log == -np.inf else f"exp({log:.6g})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,10 @@ class Distribution:
 
     @functools.cached_property
     def _other(self) -> Floats:
-        """A second point, at which every case is still possible."""
+        """A second point, at which every observed response still has a finite log-density.
+
+        The step is halved and reversed until that holds, at most 20 times.
+        """
         density, step = self._density(self.likelihood, self.x), self.step
         y = density.observed[self._cases]
         for _ in range(20):
@@ -79,7 +82,11 @@ class Distribution:
 
     @functools.cached_property
     def at_estimate(self) -> tuple[Support, TabulatedDensity]:
-        """A support chosen on a few cases is tried on all. Any that fail it join the few."""
+        """The support, and every case's distribution at the estimate.
+
+        The support is chosen on a few probes, spread over the order of the responses, and is then
+        tried on all cases. If any fail, the worst two join the probes and it is chosen again.
+        """
         density, cases = self._density(self.likelihood, self.x), self._cases
         places = np.linspace(0, len(cases) - 1, _PROBES).astype(int)
         probes = np.unique(cases[np.argsort(density.observed[cases])[places]])
@@ -90,7 +97,7 @@ class Distribution:
                 break
             tables[support] = self._tabulate(support, density)
             found = tables[support].totals
-            passed = found.unit if found.unit[probes].all() else found.sound
+            passed = found.is_one if found.is_one[probes].all() else found.valid
             if not len(failed := cases[~passed[cases]]):
                 break
             worst = np.lexsort((-np.abs(found.here[failed]), -found.drift[failed]))
@@ -100,7 +107,7 @@ class Distribution:
     def fault(self, table: TabulatedDensity, present: Bools) -> str | None:
         """Why this is no density of the response, if it is not."""
         found, name = table.totals, repr(self.name)
-        if not len(failed := np.flatnonzero(present & ~found.sound)):
+        if not len(failed := np.flatnonzero(present & ~found.valid)):
             return None
         worst = failed[np.argmax(found.drift[failed])]
         here, there = found.here[worst], found.there[worst]
@@ -108,17 +115,17 @@ class Distribution:
         case = f"case {show(self.labels[worst])}"
         if here == -np.inf:
             return f"{subject} is zero for {case}: logpdf is nowhere finite there."
-        if here < 700 and found.error[worst] > ROUGHEST:
+        if here < LOG_OVERFLOW and found.error[worst] > LARGEST_QUADRATURE_ERROR:
             return (
                 f"{subject} cannot be computed for {case}: logpdf is too rough in {name}, its "
                 "tails are too heavy, or rounding has taken its digits. Give the limits in "
                 "`support`, or your own functions to ji.models.build."
             )
         finding = f"is infinite for {case}"
-        if max(here, there) < 700:
+        if max(here, there) < LOG_OVERFLOW:
             finding = (
-                f"depends on θ: for {case} it is {_amount(here)}, and {_amount(there)} at a θ "
-                "nearby"
+                f"depends on θ: for {case} it is {_format_total(here)}, and "
+                f"{_format_total(there)} at a θ nearby"
             )
         return (
             f"{subject} {finding}. So a term in {name} is missing from logpdf, such as a Jacobian "
@@ -129,16 +136,17 @@ class Distribution:
         )
 
     def _table(self, likelihood: Likelihood, x: Floats) -> TabulatedDensity:
+        """The distributions at x, cached if recent. An invalid density raises an `InputError`."""
         (support, own), density = self.at_estimate, self._density(likelihood, x)
         if fault := self.fault(own, _present(self.likelihood)):
             raise InputError(fault)
 
-        def serves(table: TabulatedDensity) -> bool:
+        def matches(table: TabulatedDensity) -> bool:
             known = table.ranges.density
             same = (known.columns.get(name) is column for name, column in density.columns.items())
             return np.array_equal(known.x, x) and all(same)
 
-        if (table := next(filter(serves, [own, *self._recent]), None)) is None:
+        if (table := next(filter(matches, [own, *self._recent]), None)) is None:
             table = self._tabulate(support, density)
             self._recent[:] = [table, *self._recent][:_TABLES_KEPT]
         if fault := self.fault(table, _present(likelihood)):
@@ -150,7 +158,11 @@ class Distribution:
         table = self._table(likelihood, x)
         found = table.integrals
         values = found.mean if order == 1 else found.sd
-        known = table.totals.sound & np.isfinite(values) & (found.error[:, order] <= ROUGHEST)
+        known = (
+            table.totals.valid
+            & np.isfinite(values)
+            & (found.error[:, order] <= LARGEST_QUADRATURE_ERROR)
+        )
         if len(lacking := np.flatnonzero(_present(likelihood) & ~known)):
             what = "mean" if order == 1 else "standard deviation"
             verdict = "cannot be computed" if np.isfinite(values).all() else "does not exist"
@@ -166,14 +178,16 @@ class Distribution:
         return np.where(known, values, np.nan)
 
     def nodes(self, likelihood: Likelihood, x: Floats) -> tuple[Floats, Floats]:
+        """Responses and weights, both (cases, k), for the expectation of a smooth function."""
         return self._table(likelihood, x).nodes()
 
     def draw(self, likelihood: Likelihood, x: Floats, rng: np.random.Generator) -> Floats:
-        """A weightless case is drawn too, unless it has no density: then it keeps its response."""
+        """One response for each case. One of weight 0 that has no density keeps its own."""
         drawn, y = self._table(likelihood, x).draw(rng), likelihood.store.columns[self.name]
         return np.where(np.isnan(drawn), y, drawn).astype(y.dtype)
 
     def residuals(self, likelihood: Likelihood, x: Floats, rng: np.random.Generator) -> Floats:
+        """Randomised quantile residuals, which are standard normal if the model is right."""
         table = self._table(likelihood, x)
         scores = table.normal_scores(table.ranges.observed, rng)
         problem = f"The areas below and above {self.name!r} do not add up to the density's total"

@@ -1,4 +1,9 @@
-"""A piece of the response's axis, and the Chebyshev rule that integrates or sums over it."""
+"""A panel is a subinterval of the response's axis. This is the rule that integrates over one.
+
+The integrand is interpolated at 16 Chebyshev–Lobatto points, and the polynomial is integrated
+exactly (Clenshaw and Curtis 1960). The size of its last coefficients estimates the error. Sums over
+whole numbers use our own adaptation of the same rule.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -20,24 +25,30 @@ class Rule(NamedTuple):
 
     nodes: Floats
     cumulative: Floats
-    """The integral up to each of CELLS + 1 steps."""
-    roughness: Floats
-    """The highest coefficients: what this rule sees, and one of lower degree does not."""
+    """Gives the integral from 0 to each j/CELLS: (NODES, CELLS + 1). The last column holds the
+    quadrature weights."""
+    highest_coefficients: Floats
+    """Gives the last three Chebyshev coefficients, which estimate the error: (NODES, 3)."""
 
 
 @functools.cache
 def rule(length: float) -> Rule:
-    """For `length` whole numbers, a power of two; or with 0, for an interval.
+    """The rule for `length` whole numbers, a power of two; or with 0, for an interval.
 
-    A sum is the integral of the polynomial whose mean over [k, k + 1] is the term at k.
+    For a sum, the k-th term is given the cell [k, k + 1]/length of [0, 1]. The polynomial is the
+    one whose mean over each node's cell is that node's term. Its integral over [0, 1] then
+    approximates the mean of all the terms.
     """
     steps = np.linspace(0, 1, CELLS + 1)
+    # With a node for every term, the sum is exact.
     if length == NODES:
         nodes = np.arange(NODES) / NODES
         return Rule(nodes, np.clip(steps - nodes[:, None], 0, 1 / NODES), np.zeros((NODES, 3)))
     nodes, cell = _LOBATTO, 1 / length if length else 0.0
     if length:
+        # Distinct whole numbers, spaced nearly as the Lobatto points are.
         nodes = (np.arange(NODES) + np.rint((length - NODES) * _LOBATTO)) / length
+    # Eight Gauss–Legendre points give the exact mean of a polynomial of degree 15 over a cell.
     within, weights = legendre.leggauss(NODES // 2)
     basis = chebyshev.chebvander(2 * nodes[:, None] + cell * (within + 1) - 1, NODES - 1)
     coefficients = np.linalg.inv(np.einsum("ijk,j->ik", basis, weights / 2))
@@ -46,10 +57,14 @@ def rule(length: float) -> Rule:
 
 
 class Panels(NamedTuple):
-    """From `near` to `far`, in the integral numbered `row`.
+    """Subintervals from `near` to `far`, each in the integral numbered `row`.
 
-    A continuous panel is even in the logarithm of the distance from `anchor`, which makes power
-    laws smooth. A discrete one holds the whole numbers from `near` up to `far`, which is left out.
+    A continuous panel is integrated in s ∈ [0, 1], where
+
+        y = anchor + (near − anchor)·exp(s·g),  g = log((far − anchor)/(near − anchor)).
+
+    A power of |y − anchor| is then an exponential in s, which a polynomial fits well. A discrete
+    panel holds the whole numbers from `near` up to `far`, which is left out.
     """
 
     row: Ints
@@ -57,18 +72,19 @@ class Panels(NamedTuple):
     far: Floats
     anchor: Floats
 
-    def _growth(self) -> Floats:
+    def _log_ratio(self) -> Floats:
         return np.log1p((self.far - self.near) / (self.near - self.anchor))
 
     def point(self, share: Floats, discrete: bool) -> Floats:
-        """The responses at these shares of the way along: (panels, k)."""
+        """The responses y at s = `share`: (panels, k)."""
         near, far = self.near[:, None], self.far[:, None]
         if discrete:
             return near + np.minimum(np.floor(share * (far - near)), far - near - 1)
-        moved = (near - self.anchor[:, None]) * np.expm1(share * self._growth()[:, None])
+        moved = (near - self.anchor[:, None]) * np.expm1(share * self._log_ratio()[:, None])
         return np.where(share == 1, far, near + moved)
 
     def rules(self, discrete: bool) -> Iterator[tuple[Any, Rule]]:
+        """Each rule that is needed, after an index of the panels that use it."""
         if not discrete:
             yield slice(None), rule(0)
             return
@@ -77,21 +93,22 @@ class Panels(NamedTuple):
             yield lengths == length, rule(float(length))
 
     def integrand(self, ranges: Ranges) -> tuple[Floats, Floats]:
-        """The nodes, and there the logarithm of the mass per unit share."""
+        """The nodes y, and log(f(y)·|dy/ds|) there: both (panels, NODES)."""
         shares = np.empty((len(self.row), NODES))
         for chosen, own in self.rules(ranges.discrete):
             shares[chosen] = own.nodes
         ys = self.point(shares, ranges.discrete)
         if ranges.discrete:
             return ys, ranges.log(self.row, ys) + np.log(self.far - self.near)[:, None]
-        growth = self._growth()
-        stretch = np.log(np.abs(self.near - self.anchor)) + np.log(growth)
-        return ys, ranges.log(self.row, ys) + stretch[:, None] + shares * growth[:, None]
+        log_ratio = self._log_ratio()
+        log_jacobian = np.log(np.abs(self.near - self.anchor)) + np.log(log_ratio)
+        return ys, ranges.log(self.row, ys) + log_jacobian[:, None] + shares * log_ratio[:, None]
 
     def middle(self, discrete: bool) -> Floats:
         return self.point(np.full((1, 1), 0.5), discrete)[:, 0]
 
     def divisible(self, discrete: bool) -> Bools:
+        """Whether each holds more whole numbers, or more floats, than the rule has nodes."""
         if discrete:
             return self.far - self.near > NODES
         return np.abs(self.far - self.near) > NODES * np.spacing(np.abs(self.near))
@@ -107,4 +124,5 @@ def taken(arrays: Any, chosen: Any) -> Any:
 
 
 def joined(parts: list[Any]) -> Any:
+    """Concatenate named tuples of arrays, field by field."""
     return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,6 +1,8 @@
 """Where the response can lie: of the supports that hold the data, one whose total is free of θ.
 
-A formula is often finite where the response cannot be, so the density alone does not tell.
+A formula is often finite where the response cannot be, so the density alone does not tell. The
+search is our own heuristic: it lists plausible supports, and integrates a few cases, the *probes*,
+over each. Throughout, `present` numbers the cases of positive weight.
 """
 
 import itertools
@@ -15,7 +17,7 @@ import pandas as pd
 
 from jaxinfluence.engine.arrays import Floats, Ints
 from jaxinfluence.engine.inputs import refuse_cases
-from jaxinfluence.engine.response.density import BY_ROW, NODES, Density, Ranges
+from jaxinfluence.engine.response.density import BY_ROW, LOG_OVERFLOW, NODES, Density, Ranges
 from jaxinfluence.engine.response.quadrature import integrate
 from jaxinfluence.engine.response.totals import Totals, totals
 from jaxinfluence.engine.tracing import numbers_in
@@ -25,14 +27,25 @@ Limit = float | str
 """A number, or the name of a column."""
 Declared = str | tuple[Limit, Limit] | None
 
-_USUAL = (0.0, 1.0, -1.0, 100.0, math.pi, -math.pi, 2 * math.pi)
+_COMMON_LIMITS = (0.0, 1.0, -1.0, 100.0, math.pi, -math.pi, 2 * math.pi)
 _NEAREST = 4  # limits of each sort that are tried on each side
-_CATEGORIES = 12
-_NATURAL = 2  # supports of each kind that need no reason: the whole line or half of it
+_CATEGORIES = 12  # with no more distinct responses, those alone are also tried as the support
+_NATURAL = 2  # the first supports of each kind, usually the whole line and half of it
+POINT_MASS_JUMP = 1e-6
+"""The jump in a log-density, between a limit and a point a few floats inside it, that suggests a
+point mass on the limit. A heuristic margin over the rounding of a continuous formula."""
+SUPPORT_MASS_TIE = 1e-2
+"""Supports whose mean log-totals are this close count as having the same mass, and the likelier is
+chosen. A heuristic margin, so that errors of integration do not decide between them."""
 
 
 @dataclass(frozen=True)
 class Support:
+    """The real or whole numbers from `low` to `high`, or only the listed `values`.
+
+    `atoms` says whether each limit has a point mass.
+    """
+
     discrete: bool
     low: Limit = -math.inf
     high: Limit = math.inf
@@ -42,6 +55,7 @@ class Support:
     def ranges(
         self, density: Density, cases: Ints, landmarks: Floats, columns: Mapping[str, Any]
     ) -> Ranges:
+        """The integrals of these cases' densities over this support."""
         low, high = (_by_case(limit, columns, cases) for limit in (self.low, self.high))
         if self.discrete:
             low, high = np.ceil(low), np.floor(high)
@@ -100,14 +114,20 @@ def declared(
 
 
 def _limits(density: Density, present: Ints, sign: int, discrete: bool) -> list[Limit]:
-    """What might bound the response below (−1) or above (+1): the usual numbers, other columns,
-    numbers written in the density, and round numbers just past the data."""
+    """Candidates for the lower (`sign` −1) or upper (+1) limit, the likeliest first.
+
+    They are infinity, 0 and 1, other columns, other common limits, numbers written in the density,
+    and round numbers just past the data. For counts the last is the extreme response. None excludes
+    a response.
+    """
     y = sign * density.observed[present]
     extreme = float(y.max())
 
     def nearest(numbers: Any) -> list[float]:
+        """Those of the numbers that bound the data most closely."""
         past = {sign * float(number) for number in numbers if extreme <= sign * number < math.inf}
         kept = sorted(number for number in past if not discrete or number == round(number))
+        # Adding 0.0 turns −0.0 into 0.0.
         return [sign * number + 0.0 for number in kept[:_NEAREST]]
 
     gaps = {
@@ -117,19 +137,26 @@ def _limits(density: Density, present: Ints, sign: int, discrete: bool) -> list[
     }
     bounding = sorted((gap.min(), name) for name, gap in gaps.items() if gap.min() >= 0)
     written = numbers_in(density.program)
-    # The density may hold only the logarithm of its limit.
-    written += [float(f"{math.exp(number):.13g}") for number in written if abs(number) < 700]
+    # The density may hold only the logarithm of its limit. 13 digits drop exp's rounding error.
+    written += [
+        float(f"{math.exp(number):.13g}") for number in written if abs(number) < LOG_OVERFLOW
+    ]
     digit = 10.0 ** math.floor(math.log10(abs(extreme) or 1))
     rounded = [sign * math.ceil(extreme / unit) * unit for unit in (digit, digit / 10)]
     limits: list[Limit] = [sign * math.inf]
-    limits += [number for number in _USUAL[:2] if sign * number >= extreme]
+    limits += [number for number in _COMMON_LIMITS[:2] if sign * number >= extreme]
     limits += [name for _, name in bounding[:_NEAREST]]
-    limits += nearest(_USUAL) + nearest([*written, *np.negative(written)]) + nearest(rounded)
+    limits += (
+        nearest(_COMMON_LIMITS) + nearest([*written, *np.negative(written)]) + nearest(rounded)
+    )
     return list(dict.fromkeys(limits + ([sign * extreme] if discrete else [])))
 
 
-def _written_for_counts(density: Density, cases: Ints) -> bool:
-    """Whether it has the poles of a factorial, or no value between whole numbers."""
+def _is_count_formula(density: Density, cases: Ints) -> bool:
+    """Whether log f has the pole of log y! at −1, or has no finite value between whole numbers.
+
+    A pole shows as a value that is finite at −1.5 and not at −1.
+    """
     y = density.observed[cases]
     pole, beside, between = (
         np.isfinite(density.at(cases, at)).any() for at in (0 * y - 1, 0 * y - 1.5, y + 0.5)
@@ -137,17 +164,25 @@ def _written_for_counts(density: Density, cases: Ints) -> bool:
     return bool((beside and not pole) or not between)
 
 
-def _jumps(density: Density, cases: Ints, inwards: float) -> bool:
-    """Whether the formula changes between these responses and the points just inside them."""
+def _is_discontinuous(density: Density, cases: Ints, inwards: float) -> bool:
+    """Whether log f jumps between these responses and points a few floats inside the support.
+
+    `inwards` has the direction of the inside, and the size of the data's range.
+    """
     y = density.observed[cases]
     beside = y + np.sign(inwards) * np.maximum(4 * np.spacing(np.abs(y)), 1e-30 * abs(inwards))
-    return not np.allclose(density.at(cases, beside), density.at(cases, y), rtol=1e-9, atol=1e-6)
+    return not np.allclose(
+        density.at(cases, beside), density.at(cases, y), rtol=1e-9, atol=POINT_MASS_JUMP
+    )
 
 
 def _with_atoms(
     density: Density, present: Ints, given: Declared, columns: Mapping[str, Any]
 ) -> list[Support]:
-    """Those with a point mass on a limit at which responses sit, as in a tobit model."""
+    """Candidate supports with a point mass on one limit or both, as in a tobit model.
+
+    A limit may have one if some responses lie on it and log f jumps there.
+    """
     y, sides = density.observed[present], []
     for side, (sign, extreme) in enumerate([(-1, float(y.min())), (1, float(y.max()))]):
         if isinstance(given, tuple):
@@ -157,7 +192,7 @@ def _with_atoms(
             limits += [extreme] if extreme not in limits else []
         on = ((limit, present[_by_case(limit, columns, present) == y]) for limit in limits)
         inwards = -sign * float(np.ptp(y))
-        met = [limit for limit, cases in on if _jumps(density, cases[:NODES], inwards)]
+        met = [limit for limit, cases in on if _is_discontinuous(density, cases[:NODES], inwards)]
         sides.append([(limit, False) for limit in limits[:3]] + [(limit, True) for limit in met])
     pairs = itertools.product(*sides)
     return [Support(False, low, high, None, (a, b)) for (low, a), (high, b) in pairs if a or b]
@@ -166,14 +201,18 @@ def _with_atoms(
 def _candidates(
     density: Density, present: Ints, probes: Ints, given: Declared, columns: Mapping[str, Any]
 ) -> Iterator[list[Support]]:
-    """Lists of one kind of support, the likeliest first."""
+    """Batches of supports that can be integrated together, the likeliest first.
+
+    Whole numbers stored as floats are tried both as counts and as continuous.
+    """
     y, dtype = density.observed[present], density.columns[density.name].dtype
     kinds, values = [False], tuple(map(float, np.unique(y)[: _CATEGORIES + 1]))
     if given == "counts" or dtype.kind != "f":
         kinds = [True]
+    # Near 2⁵² every float is whole, which then says nothing of the response.
     elif np.all(y == np.rint(y)) and np.abs(y).max() < 2.0**50:
         # A wide density sums to 1 as well as it integrates to 1, so the order matters.
-        counts = len(values) <= 2 or _written_for_counts(density, probes)
+        counts = len(values) <= 2 or _is_count_formula(density, probes)
         kinds = [counts, not counts]
     for discrete in kinds:
         if not discrete:
@@ -192,6 +231,7 @@ def _candidates(
 
 
 def landmarks_of(y: Floats) -> Floats:
+    """`NODES` evenly spaced quantiles of the responses, from the least to the greatest."""
     return np.quantile(y, np.linspace(0, 1, NODES), method="nearest")
 
 
@@ -205,12 +245,15 @@ def choose(
 ) -> Support:
     """The first support on which the probes' totals are 1, here and at the point `other`.
 
-    Failing that, one whose totals are free of θ, with as little mass as may be where no data lie.
-    Failing that too, the one that the error should describe.
+    Failing that, one whose totals are free of θ. A *natural* support, from a batch of at most two
+    with no point mass, is preferred to a *guessed* one. Among the natural ones the least total
+    wins, since it has the least mass where no data lie.
+
+    Failing that too, the support that the error message should describe.
     """
     landmarks = landmarks_of(density.observed[present])
     natural: list[tuple[Support, Totals]] = []
-    contrived: list[tuple[Support, Totals]] = []
+    guessed: list[tuple[Support, Totals]] = []
     for supports in filter(None, _candidates(density, present, probes, given, columns)):
         each = [support.ranges(density, probes, landmarks, columns) for support in supports]
         stacked: dict[str, Any] = {
@@ -220,19 +263,19 @@ def choose(
         few = len(supports) <= _NATURAL and not ranges.atoms.any()
         found = totals(ranges, integrate(ranges, few), other, few, trust_one=False)
         for support, *parts in zip(supports, *np.reshape(found, (3, len(each), -1)), strict=True):
-            if (own := Totals(*parts)).unit.all():
+            if (own := Totals(*parts)).is_one.all():
                 return support
-            (natural if few else contrived).append((support, own))
-    sound = [(support, own.here.mean()) for support, own in natural if own.sound.all()]
-    if sound:
-        least = min(mass for _, mass in sound)
-        return next(support for support, mass in sound if mass < least + 1e-2)
-    # A contrived limit could cut off true mass that is free of θ, so here mass is no guide.
-    for support, own in contrived:
-        if own.sound.all():
+            (natural if few else guessed).append((support, own))
+    valid = [(support, own.here.mean()) for support, own in natural if own.valid.all()]
+    if valid:
+        least = min(mass for _, mass in valid)
+        return next(support for support, mass in valid if mass < least + SUPPORT_MASS_TIE)
+    # A guessed limit could cut off true mass that is free of θ, so here mass is no guide.
+    for support, own in guessed:
+        if own.valid.all():
             return support
     # A failed guess at the support would make a puzzling message: describe the plainest.
     plain = [(support, own) for support, own in natural if support.values is None]
-    finite = [support for support, own in plain if np.all(own.here < 700)]
+    finite = [support for support, own in plain if np.all(own.here < LOG_OVERFLOW)]
     every = sorted((support for support, _ in plain), key=lambda support: not support.discrete)
     return min(finite or every, key=lambda support: support.low != 0)

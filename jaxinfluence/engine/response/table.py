@@ -8,60 +8,70 @@ from jaxinfluence.engine.arrays import Floats
 from jaxinfluence.engine.response.density import NODES, Ranges
 from jaxinfluence.engine.response.panels import CELLS, Panels, joined, taken
 from jaxinfluence.engine.response.quadrature import Integrals, Pieces, integrate, tabulate
-from jaxinfluence.engine.response.totals import ROUGHEST, Totals, totals
+from jaxinfluence.engine.response.totals import LARGEST_QUADRATURE_ERROR, Totals, totals
 
 _DRAWS_AT_ONCE = 4096
-_NO_SHARE = 1e-16
-_TRIAL = 8  # a thorough survey must mend one of a few cases, before it is spent on all
+_NO_SHARE = 1e-16  # a node with less probability is lost in the rounding of a total of 1
+_TRIAL_CASES = 8  # a thorough survey is expensive, so it must first help one of a few cases
 
 
 @dataclass(frozen=True, eq=False)
 class TabulatedDensity:
-    """`pieces` are in order of case, and `reached` is the running sum of their shares."""
+    """Each case's distribution, as a mixture of `pieces`, which are in order of case.
+
+    `cumulative_shares` is the running sum of their probabilities over all cases, from 0.
+    """
 
     ranges: Ranges
     integrals: Integrals
     totals: Totals
     pieces: Pieces
-    reached: Floats
+    cumulative_shares: Floats
 
     @classmethod
     def of(cls, ranges: Ranges, other: Floats) -> "TabulatedDensity":
+        """Integrate every density, and check its total against that at the point `other`.
+
+        Totals other than 1 are integrated again by a thorough survey: first the worst few and an
+        even sample, and then the rest if that changed a result. A case whose total stays invalid is
+        given no pieces.
+        """
         integrals, pieces = tabulate(ranges)
         found = totals(ranges, integrals, other)
         # A total other than 1 may have missed a narrow mode, most likely the lowest total.
-        doubted = np.flatnonzero(~found.unit & np.isfinite(found.here))
-        doubted = doubted[np.lexsort((found.here[doubted], found.sound[doubted]))]
-        trial = np.union1d(doubted[:_TRIAL], doubted[:: len(doubted) // _TRIAL + 1])
-        for rows in filter(len, [trial, np.setdiff1d(doubted, trial)]):
+        suspect = np.flatnonzero(~found.is_one & np.isfinite(found.here))
+        suspect = suspect[np.lexsort((found.here[suspect], found.valid[suspect]))]
+        trial = np.union1d(suspect[:_TRIAL_CASES], suspect[:: len(suspect) // _TRIAL_CASES + 1])
+        for rows in filter(len, [trial, np.setdiff1d(suspect, trial)]):
             better, more = tabulate(ranges[rows], thorough=True)
             checked = totals(ranges[rows], better, other, thorough=True)
             moved = np.abs(checked.here - found.here[rows]) > found.slack[rows] + checked.slack
-            if not np.any(checked.sound & (moved | ~found.sound[rows])):
+            if not np.any(checked.valid & (moved | ~found.valid[rows])):
                 break
             for whole, part in zip((*integrals, *found), (*better, *checked), strict=True):
                 whole[rows] = part
             kept = taken(pieces, ~np.isin(pieces.row, rows))
             pieces = joined([kept, more._replace(row=rows[more.row])])
-        pieces = taken(pieces, found.sound[pieces.row])
+        pieces = taken(pieces, found.valid[pieces.row])
         pieces = taken(pieces, np.argsort(pieces.row, kind="stable"))
         return cls(ranges, integrals, found, pieces, np.append(0.0, np.cumsum(pieces.share)))
 
     def nodes(self) -> tuple[Floats, Floats]:
-        """Responses and their probabilities, (cases, k), for the mean of a smooth function of y.
+        """A quadrature rule for E g(y), g smooth: responses and their weights, both (cases, k).
 
-        A case that needs fewer than k has its own response, with probability 0, in their place.
+        A panel gives its own nodes, and a power law or a point mass gives one node. A case that
+        needs fewer than k has its own response, with weight 0, in their place.
         """
-        pieces, law = self.pieces, self.pieces.rate != 0
-        panels = Panels(*taken(pieces, ~law)[:4])
+        pieces, power_law = self.pieces, self.pieces.rate != 0
+        panels = Panels(*taken(pieces, ~power_law)[:4])
         with np.errstate(all="ignore"):
             ys, logs = panels.integrand(self.ranges)
             mass = np.exp(logs - logs.max(axis=1, keepdims=True))
             for chosen, rule in panels.rules(self.ranges.discrete):
                 mass[chosen] *= rule.cumulative[:, -1]
-            mass *= (pieces.share[~law] / mass.sum(axis=1))[:, None]
-        row = np.append(np.repeat(panels.row, NODES), pieces.row[law])
-        y, share = np.append(ys, pieces.near[law]), np.append(mass, pieces.share[law])
+            mass *= (pieces.share[~power_law] / mass.sum(axis=1))[:, None]
+        row = np.append(np.repeat(panels.row, NODES), pieces.row[power_law])
+        y, share = np.append(ys, pieces.near[power_law]), np.append(mass, pieces.share[power_law])
         kept = np.flatnonzero(np.abs(share) > _NO_SHARE)
         kept = kept[np.argsort(row[kept], kind="stable")]
         place = np.arange(len(kept)) - np.searchsorted(row[kept], row[kept])
@@ -71,24 +81,36 @@ class TabulatedDensity:
         return responses, shares
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        """One response a case, by choosing a piece and inverting it. NaN without a density."""
+        """One response for each case, or NaN if it has no density.
+
+        This is the composition method (Devroye 1986): one uniform number chooses a piece, and a
+        second is put through the inverse of that piece's distribution function.
+        """
         count = len(self.ranges)
         choice, within = rng.random((2, count))
         starts = np.searchsorted(self.pieces.row, np.arange(count + 1))
         drawn, possible = np.full(count, np.nan), np.flatnonzero(np.diff(starts))
         for begin in range(0, len(possible), _DRAWS_AT_ONCE):
             rows = possible[begin : begin + _DRAWS_AT_ONCE]
-            first, last = self.reached[starts[rows]], self.reached[starts[rows + 1]]
-            place = np.searchsorted(self.reached, first + choice[rows] * (last - first), "right")
+            first, last = (
+                self.cumulative_shares[starts[rows]],
+                self.cumulative_shares[starts[rows + 1]],
+            )
+            place = np.searchsorted(
+                self.cumulative_shares, first + choice[rows] * (last - first), "right"
+            )
             pieces = taken(self.pieces, np.minimum(place, starts[rows + 1]) - 1)
-            law = pieces.rate != 0
+            power_law = pieces.rate != 0
             with np.errstate(all="ignore"):
-                drawn[rows[law]] = self._in_power_law(taken(pieces, law), within[rows[law]])
-                panels = Panels(*taken(pieces, ~law)[:4])
-                drawn[rows[~law]] = self._in_panel(panels, within[rows[~law]])
+                drawn[rows[power_law]] = self._in_power_law(
+                    taken(pieces, power_law), within[rows[power_law]]
+                )
+                panels = Panels(*taken(pieces, ~power_law)[:4])
+                drawn[rows[~power_law]] = self._in_panel(panels, within[rows[~power_law]])
         return drawn
 
     def _in_power_law(self, pieces: Pieces, uniform: Floats) -> Floats:
+        """The Pareto quantile: |y − anchor| = |near − anchor|·(1 − u)^(−1/rate)."""
         offset = pieces.near - pieces.anchor
         distance = np.abs(offset) * (1 - uniform) ** (-1 / pieces.rate)
         # The density is not finite on the edge itself.
@@ -97,6 +119,7 @@ class TabulatedDensity:
         return np.rint(y) if self.ranges.discrete else y
 
     def _in_panel(self, panels: Panels, uniform: Floats) -> Floats:
+        """Invert each panel's distribution function, linearly within the cell that holds u."""
         logs = panels.integrand(self.ranges)[1]
         values = np.exp(logs - logs.max(axis=1, keepdims=True))
         cdf, each = np.empty((len(uniform), CELLS + 1)), np.arange(len(uniform))
@@ -109,9 +132,11 @@ class TabulatedDensity:
         return panels.point(share[:, None], self.ranges.discrete)[:, 0]
 
     def normal_scores(self, y: Floats, rng: np.random.Generator) -> Floats:
-        """Φ⁻¹(F(y)), with F drawn evenly across its jump at a count. NaN if it cannot be had.
+        """Randomised quantile residuals Φ⁻¹(F(y−) + U·P(y)), U uniform (Dunn and Smyth 1996).
 
-        Each tail is an integral of its own, so a far outlier keeps its digits.
+        The areas below and above y are integrated separately, and the smaller is used, so a far
+        outlier keeps its digits. They must add up to the total. If they do not, a thorough survey
+        is tried, and after that the result is NaN.
         """
         from scipy.special import ndtri_exp
 
@@ -134,15 +159,18 @@ class TabulatedDensity:
                 areas -= self.integrals.log_total[rows]
                 errors = np.exp(areas) * [part.error[:, 0] for part in parts]
                 if thorough and not step:
-                    # Within rounding of a spike, one side has too few points to be integrated.
+                    # Within 2¹² floats of an edge, one side has too few points to be integrated.
+                    # Its area is then 1 minus the other's.
                     beside = np.nextafter(y[rows, None], [-np.inf, np.inf]) - y[rows, None]
                     near = y[rows, None] + np.tile(beside * 2**12, NODES // 2)
-                    cramped = np.isinf(ranges.log(rows, near)[:, :2]).T & ~has_mass[rows]
-                    areas = np.where(cramped, np.log(-np.expm1(areas[::-1])), areas)
-                slack = self.totals.slack[rows] + 2 * np.minimum(errors.sum(axis=0), ROUGHEST)
+                    at_edge = np.isinf(ranges.log(rows, near)[:, :2]).T & ~has_mass[rows]
+                    areas = np.where(at_edge, np.log(-np.expm1(areas[::-1])), areas)
+                slack = self.totals.slack[rows] + 2 * np.minimum(
+                    errors.sum(axis=0), LARGEST_QUADRATURE_ERROR
+                )
                 whole = np.logaddexp(*areas)
                 agree = np.abs(whole) <= slack
                 tails[:, rows[agree]] = (areas - whole)[:, agree]
-                if not len(rows := rows[~agree & self.totals.sound[rows]]):
+                if not len(rows := rows[~agree & self.totals.valid[rows]]):
                     break
         return np.where(tails[0] < tails[1], 1, -1) * ndtri_exp(tails.min(axis=0))

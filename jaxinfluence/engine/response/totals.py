@@ -9,15 +9,19 @@ from jaxinfluence.engine.arrays import Bools, Floats
 from jaxinfluence.engine.response.density import Ranges
 from jaxinfluence.engine.response.quadrature import Integrals, integrate
 
-AGREEMENT = 1e-5
-"""Two totals this close are the same, as are those within their errors of integration. JAX's own
-`betaln`, and so its beta density, can be off by 10⁻⁶."""
-ROUGHEST = 1e-2
-"""The largest bound on an integral's relative error that is accepted. The bound is generous."""
+DENSITY_TOTAL_AGREEMENT = 1e-5
+"""The difference in the logarithms of two totals of a density, beyond their errors of integration,
+within which they are the same. JAX's own `betaln`, and so its beta density, can be off by 10⁻⁶."""
+LARGEST_QUADRATURE_ERROR = 1e-2
+"""The largest estimate of relative error with which a density's total or moment is accepted. It is
+loose because the estimate, the size of the last Chebyshev coefficients, is usually far too high."""
 
 
 class Totals(NamedTuple):
-    """Logarithms of each total at θ and at another θ, and the error that they may carry."""
+    """log ∫ f(y|θ) dy for each case, at θ (`here`) and at another θ (`there`).
+
+    `error` is the sum of the estimated relative errors of the integrals that were computed.
+    """
 
     here: Floats
     there: Floats
@@ -25,31 +29,39 @@ class Totals(NamedTuple):
 
     @property
     def slack(self) -> Floats:
-        return AGREEMENT + 2 * np.minimum(self.error, ROUGHEST)
+        """The largest difference in a log-total that numerical error can explain."""
+        return DENSITY_TOTAL_AGREEMENT + 2 * np.minimum(self.error, LARGEST_QUADRATURE_ERROR)
 
     @property
     def drift(self) -> Floats:
+        """The change in the log-total between the two θ; infinite unless both are finite."""
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(np.abs(self.here - self.there), nan=np.inf, posinf=np.inf)
 
     @property
-    def sound(self) -> Bools:
-        return (self.drift <= self.slack) & (self.error <= ROUGHEST)
+    def valid(self) -> Bools:
+        """Whether the total is accurate and free of θ, so that f is a density up to a constant."""
+        return (self.drift <= self.slack) & (self.error <= LARGEST_QUADRATURE_ERROR)
 
     @property
-    def unit(self) -> Bools:
-        return self.sound & (np.abs(self.here) <= self.slack)
+    def is_one(self) -> Bools:
+        """Whether the total is valid and equal to 1."""
+        return self.valid & (np.abs(self.here) <= self.slack)
 
 
 def totals(
     ranges: Ranges, found: Integrals, other: Floats, thorough: bool = False, trust_one: bool = True
 ) -> Totals:
-    """Compare `found` with the totals at the point `other`. A total of 1 may be taken on trust."""
+    """Compare the totals in `found` with those at the point `other`.
+
+    With `trust_one`, a total of 1 is not integrated again, since a wrong density is unlikely to
+    give 1 by chance.
+    """
     result = Totals(found.log_total, found.log_total.copy(), found.error[:, 0].copy())
-    doubted = np.isfinite(result.here) & ~(result.unit & trust_one)
-    if doubted.any():
-        moved = replace(ranges[doubted], density=replace(ranges.density, x=other))
+    unchecked = np.isfinite(result.here) & ~(result.is_one & trust_one)
+    if unchecked.any():
+        moved = replace(ranges[unchecked], density=replace(ranges.density, x=other))
         again = integrate(moved, thorough)
-        result.there[doubted] = again.log_total
-        result.error[doubted] += again.error[:, 0]
+        result.there[unchecked] = again.log_total
+        result.error[unchecked] += again.error[:, 0]
     return result
