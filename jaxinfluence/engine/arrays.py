@@ -13,8 +13,9 @@ Bools: TypeAlias = NDArray[np.bool_]
 Inputs: TypeAlias = Mapping[str, Any]
 """The named arrays that a likelihood reads, on the host or on a device."""
 
-_UNTHREADED = 10_000
+_UNTHREADED = 10_000  # elements; BLAS may use threads for a longer vector
 SALT = 19_860_133
+"""An arbitrary number mixed into seeds, so that our random streams differ from the user's."""
 EPS = float(np.finfo(np.float64).eps)
 
 
@@ -40,7 +41,10 @@ def norm(vector: Floats) -> float:
 
 
 def random_stream(seed: int, index: int = 0) -> np.random.Generator:
-    """Salted, since the user may have drawn the data themselves from default_rng(seed)."""
+    """Stream number `index` of a seed.
+
+    It is salted, since the user may have drawn the data themselves from default_rng(seed).
+    """
     return np.random.default_rng([seed, index, SALT])
 
 

@@ -20,7 +20,7 @@ Outcome = TypeVar("Outcome")
 
 _ALIGNMENT = 64  # bytes; XLA's CPU client shares the memory of an array aligned like this
 _PIECE = 2**21  # elements that one thread copies at a time
-_FEW_ROWS = 2**12
+_FEW_ROWS = 2**12  # fewer are gathered by plain indexing
 _ASSUMED_MEMORY = 2**33  # bytes, on an accelerator that does not say
 
 
@@ -47,7 +47,11 @@ class Settings:
 
     @classmethod
     def for_accelerator(cls, memory: int) -> "Settings":
-        """For so many bytes. The tangents take under a tenth of them."""
+        """The settings for a device with `memory` bytes.
+
+        A block is the largest power of two of 8-byte elements within 1/512 of the memory, so the
+        tangents take at most 48/512 of it, which is under a tenth.
+        """
         block = 1 << (memory // (8 * 512)).bit_length() - 1
         # One thread can load a block while the other's is at work.
         return cls(block=min(block, 2**25), threads=2, tiled=False, queue=16)
@@ -77,6 +81,7 @@ def has_float64(device: Any) -> bool:
     imitates it with a pair of float32s."""
     if device.platform == "cpu":
         return True
+    # The first needs all 53 bits, and the others are outside the range of a float32.
     numbers = np.array([1 + 2.0**-52, 1e300, 1e-300])
     try:
         with _usual_settings(device):
@@ -88,6 +93,7 @@ def has_float64(device: Any) -> bool:
 
 @functools.cache
 def _usable(device: Any) -> Any:
+    """The device if it has float64, or else the CPU, with one warning."""
     if has_float64(device):
         return device
     lack = f"JAX's device {device} has no true float64, which these diagnostics need"
@@ -103,6 +109,7 @@ def _usable(device: Any) -> Any:
 
 @contextlib.contextmanager
 def _usual_settings(device: Any) -> Iterator[None]:
+    """JAX's default configuration, but in float64 and on this device."""
     meshed = not jax.sharding.get_abstract_mesh().empty
     with (
         jax.enable_x64(True),
@@ -120,7 +127,7 @@ def _usual_settings(device: Any) -> Iterator[None]:
 
 
 def own_settings() -> contextlib.AbstractContextManager[None]:
-    """JAX in float64 and otherwise as it comes, on this thread and until the block ends.
+    """A context with JAX in float64 and otherwise at its defaults, on this thread only.
 
     All tracing, compiling and running is done within this. The user's settings are for their own
     code: ours moves arrays from the host, places them itself, and meets NaN on purpose.
@@ -157,7 +164,7 @@ def parallel_map(
 ) -> list[Outcome]:
     """Map in order over threads. XLA runs a small program on one core, and frees the GIL.
 
-    By default there are as many as one device takes. A map within a map has only its share.
+    The default is the device's `Settings.threads`. Nested maps divide the outer map's threads.
     """
     threads = getattr(_worker, "threads", threads or settings().threads)
     if (workers := min(len(items), threads)) <= 1:
@@ -174,6 +181,7 @@ def parallel_map(
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any = np.float64) -> NDArray[Any]:
+    """As `np.empty`, but aligned so that XLA on a CPU can use the memory without a copy."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     offset = -raw.ctypes.data % _ALIGNMENT
@@ -204,6 +212,7 @@ def rows_of(array: Any, positions: NDArray[Any], dtype: Any = None) -> NDArray[A
     copy = aligned_empty((*positions.shape, *array.shape[1:]), array.dtype)
     rows = max(1, _PIECE // 4 * len(copy) // max(copy.size, 1))
     pieces = [slice(start, start + rows) for start in range(0, len(copy), rows)]
+    # In its default mode, "raise", `take` would write through a buffer.
     parallel_map(lambda at: array.take(positions[at], 0, copy[at], "wrap"), pieces, CPU.threads)
     return copy
 

@@ -2,6 +2,10 @@
 
 A function becomes a `Program`, whose captured arrays are arguments. A `kernel` is compiled once for
 each structure of program, so that new data and new fits compile nothing.
+
+JAX records a traced function as a *jaxpr*: a list of *equations*, here also called steps, each of
+which applies one primitive operation. An operand is an *atom*, either a variable or a literal, and
+its *aval* is its shape and type. Loops, branches and calls hold inner jaxprs as parameters.
 """
 
 from jaxinfluence.engine.tracing.gram import cross_products, products_of

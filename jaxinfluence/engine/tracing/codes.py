@@ -1,8 +1,9 @@
 """Follows the code −1, which pandas gives a missing level, to wherever it is used as an index.
 
-The code is swapped for a mark. Steps that only move values carry the mark along, and any other
-step sees −1 again, so masks and arithmetic work as written. Where the mark arrives as an index,
-the two variants of the program do different things.
+This is a form of dynamic taint analysis. The code is replaced by a *mark*, a sentinel value that
+real data are unlikely to hold. Steps that only move values carry the mark along, and any other step
+sees −1 again, so masks and arithmetic work as written. The program is built in two variants, 0 and
+1, which differ only where the mark arrives as an index. `indexing` compares their results.
 """
 
 import functools
@@ -17,17 +18,25 @@ from jax.lax import GatherScatterMode
 
 from jaxinfluence.engine.tracing import jaxprs, opening
 
-_NUDGE = 1e-3  # small, so that a masked term stays within its domain
+# Operations that rearrange values and compute none.
 _MOVES = frozenset(
     {"broadcast_in_dim", "concatenate", "copy", "pad", "reshape", "rev", "select_n", "slice"}
     | {"split", "squeeze", "stack", "stop_gradient", "tile", "transpose", "unstack"}
 )
+INDEX_CHECK_PERTURBATION = 1e-3
+"""The relative change made to a value read at a doubtful index, to see whether the result depends
+on it. It is far above rounding, yet small, so that a masked term stays within its domain."""
 
 
-def nudged(read: jax.Array, where: Any, variant: int) -> jax.Array:
-    """What was read, changed in these places in a way that depends on the variant."""
+def perturbed(read: jax.Array, where: Any, variant: int) -> jax.Array:
+    """The values that were read, changed at `where` by an amount that depends on the variant."""
     if jnp.issubdtype(read.dtype, jnp.inexact):
-        return jnp.where(where, read + (1 + variant) * _NUDGE * (abs(read) + _NUDGE), read)
+        return jnp.where(
+            where,
+            read
+            + (1 + variant) * INDEX_CHECK_PERTURBATION * (abs(read) + INDEX_CHECK_PERTURBATION),
+            read,
+        )
     if jnp.issubdtype(read.dtype, jnp.integer) or read.dtype == bool:
         return jnp.where(where, read ^ jnp.asarray(variant, read.dtype), read)
     return read
@@ -44,16 +53,21 @@ def has_missing_code(array: Any) -> bool:
     values = np.asarray(array)
     if values.min(initial=0) != -1:
         return False
+    # In parts, so that rounding a large array needs little memory.
     parts = np.array_split(values, min(len(values), 1 + values.size // 2**20))
     return values.dtype.kind == "i" or all(np.array_equal(part, part.round()) for part in parts)
 
 
 def holds_levels(array: Any) -> bool:
-    """For a captured array. Levels recur, unlike positions such as [0, −1]."""
+    """Whether a captured array looks like codes of levels, with one missing.
+
+    Levels recur, unlike positions such as [0, −1].
+    """
     return has_missing_code(array) and np.unique(np.asarray(array)).size < array.size
 
 
 def _mark(dtype: Any) -> Any:
+    """The sentinel: a hugely negative number that the type holds exactly."""
     dtype = np.dtype(dtype)
     return dtype.type(np.iinfo(dtype).min + 5 if dtype.kind == "i" else -(2.0**100))
 
@@ -77,32 +91,40 @@ def _bind(equation: JaxprEqn, *operands: Any, **changed: Any) -> Any:
     return equation.primitive.bind(*operands, **{**equation.params, **changed})
 
 
-def _plain(equation: JaxprEqn, variant: int, *operands: Any) -> Any:
+def _on_unmarked(equation: JaxprEqn, variant: int, *operands: Any) -> Any:
+    """Run the step as written, with each mark turned back into −1."""
     return _bind(equation, *map(_unmarked, operands))
 
 
-def _carry(equation: JaxprEqn, variant: int, code: Any, *others: Any) -> Any:
-    result = _plain(equation, variant, code, *others)
+def _keeping_mark(equation: JaxprEqn, variant: int, code: Any, *others: Any) -> Any:
+    """Run the step as written, and mark its result wherever its first operand was marked."""
+    result = _on_unmarked(equation, variant, code, *others)
     if not _can_be_marked(result.dtype):
         return result
     return jnp.where(_is_mark(code), _mark(result.dtype), result)
 
 
 def _gather(equation: JaxprEqn, variant: int, array: Any, indices: Any) -> Any:
-    def filled(indices: Any) -> Any:
+    """Read the first entry for a marked index, and perturb what was read."""
+
+    def out_of_range(indices: Any) -> Any:
         mode = GatherScatterMode.FILL_OR_DROP
         return _bind(equation, jnp.zeros(array.shape, bool), indices, mode=mode, fill_value=True)
 
     first = jnp.where(_is_mark(indices), 0, indices)
-    return nudged(_bind(equation, array, first), filled(indices) & ~filled(first), variant)
+    return perturbed(
+        _bind(equation, array, first), out_of_range(indices) & ~out_of_range(first), variant
+    )
 
 
 def _slice(equation: JaxprEqn, variant: int, array: Any, *starts: Any) -> Any:
+    """Perturb a slice that starts at a marked index."""
     missing = jnp.array([*map(_is_mark, starts)]).any()
-    return nudged(_bind(equation, array, *starts), missing, variant)
+    return perturbed(_bind(equation, array, *starts), missing, variant)
 
 
 def _update_slice(equation: JaxprEqn, variant: int, array: Any, update: Any, *starts: Any) -> Any:
+    """Variant 1 drops a write that starts at a marked index, and variant 0 makes it."""
     missing = jnp.array([*map(_is_mark, starts)]).any()
     return jnp.where(missing & bool(variant), array, _bind(equation, array, update, *starts))
 
@@ -110,18 +132,22 @@ def _update_slice(equation: JaxprEqn, variant: int, array: Any, update: Any, *st
 def _scatter(equation: JaxprEqn, variant: int, array: Any, indices: Any, updates: Any) -> Any:
     """One variant drops the write, and the other makes it in the first entry."""
     indices = jnp.where(_is_mark(indices), 0, indices) if variant else indices
-    loose = {"unique_indices": False, "indices_are_sorted": False}
+    no_promises = {"unique_indices": False, "indices_are_sorted": False}
     mode = GatherScatterMode.FILL_OR_DROP
-    return _bind(equation, _unmarked(array), indices, _unmarked(updates), mode=mode, **loose)
+    return _bind(equation, _unmarked(array), indices, _unmarked(updates), mode=mode, **no_promises)
 
 
 def _switch(equation: JaxprEqn, variant: int, low: Any, index: Any, high: Any) -> Any:
-    chosen = _plain(equation, variant, low, index, high)
+    """`lax.switch` clamps its index. For a mark, the variants take the first and last branch."""
+    chosen = _on_unmarked(equation, variant, low, index, high)
     return jnp.where(_is_mark(index), high if variant else low, chosen)
 
 
 def _one_hot(equation: JaxprEqn, variant: int, left: Any, right: Any) -> Any:
-    return nudged(_plain(equation, variant, left, right), _is_mark(left) | _is_mark(right), variant)
+    """A comparison with 0, 1, 2, … acts as an index. For a mark, variant 1 negates it."""
+    return perturbed(
+        _on_unmarked(equation, variant, left, right), _is_mark(left) | _is_mark(right), variant
+    )
 
 
 _INDEXING: dict[str, Callable[..., Any]] = {
@@ -134,10 +160,13 @@ _INDEXING: dict[str, Callable[..., Any]] = {
 
 
 def _uses(jaxpr: Jaxpr) -> dict[Var, Callable[..., Any]]:
-    """By its result, each step that uses an index or counts one from the end."""
+    """The replacement for each step that uses an index or counts one from the end.
+
+    The key is the step's result. A replacement is called as f(equation, variant, *operands).
+    """
     uses: dict[Var, Callable[..., Any]] = {}
-    ranges: set[Var] = set()
-    sums: dict[Var, Any] = {}
+    ranges: set[Var] = set()  # arrays 0, 1, 2, … and their rearrangements
+    sums: dict[Var, Any] = {}  # the first operand of each addition
     own = set(map(id, jaxprs.own_equations(jaxpr)))
     for equation, _ in jaxprs.equations(jaxpr):
         name, reads = equation.primitive.name, [a for a in equation.invars if isinstance(a, Var)]
@@ -152,7 +181,7 @@ def _uses(jaxpr: Jaxpr) -> dict[Var, Callable[..., Any]]:
             sums[equation.outvars[0]] = equation.invars[0]
         elif name == "select_n" or (name == "jit" and id(equation) not in own):
             # JAX counts from the end by choosing between i and i + n.
-            uses.update({var: _carry for var in reads if sums.get(var) in reads})
+            uses.update({var: _keeping_mark for var in reads if sums.get(var) in reads})
     return uses
 
 
@@ -161,32 +190,37 @@ def indexes(jaxpr: Jaxpr) -> bool:
 
 
 def following_marks(jaxpr: Jaxpr, variant: int, floats: bool, nested: bool) -> Jaxpr:
-    """The program for marked arguments. `floats` says that some of those are not integers, and
-    `nested` that the codes which jitted helpers capture are to be marked too."""
+    """One variant of the program, for arguments in which −1 is marked.
+
+    `floats` says that some of those are not integers, and `nested` that the codes which jitted
+    helpers capture are to be marked too.
+    """
     uses = _uses(jaxpr)
 
     def may_be_marked(atom: Any) -> bool:
         dtype = getattr(atom.aval, "dtype", np.dtype(bool))
         return isinstance(atom, Var) and _can_be_marked(dtype) and (floats or dtype.kind == "i")
 
-    def sealed(equation: JaxprEqn) -> bool:
+    def hides_marks(equation: JaxprEqn) -> bool:
         """Whether marks must stay out of the programs that it holds."""
         reduces = equation.primitive.name.startswith(("scatter", "reduce"))
         return reduces or opening.is_opaque(equation)
 
     def edit(equation: JaxprEqn) -> JaxprEqn:
         name = equation.primitive.name
-        passes_on = name in _MOVES or (jaxprs.inner_programs(equation) and not sealed(equation))
+        passes_on = name in _MOVES or (
+            jaxprs.inner_programs(equation) and not hides_marks(equation)
+        )
         if passes_on or equation.effects or not any(map(may_be_marked, equation.invars)):
             return equation
         converts = name == "convert_element_type" and may_be_marked(equation.outvars[0])
-        step = uses.get(equation.outvars[0], _carry if converts else _plain)
+        step = uses.get(equation.outvars[0], _keeping_mark if converts else _on_unmarked)
         return jaxprs.as_call(equation, functools.partial(step, equation, variant))
 
     def const(array: Any) -> Any:
         return marked(array) if nested and holds_levels(array) else array
 
-    return jaxprs.rewrite(jaxpr, edit, const, opaque=sealed)
+    return jaxprs.rewrite(jaxpr, edit, const, opaque=hides_marks)
 
 
 def opaque_readers(jaxpr: Jaxpr, sources: Iterable[Var], within: str = "") -> set[str]:

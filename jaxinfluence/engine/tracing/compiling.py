@@ -1,4 +1,4 @@
-"""Chooses how XLA compiles a kernel. A small problem is all compile time."""
+"""Chooses how XLA compiles a kernel. For a small problem, compiling takes most of the time."""
 
 import contextlib
 import functools
@@ -10,11 +10,11 @@ import jax
 
 from jaxinfluence.engine.tracing import jaxprs
 
-QUICK_BELOW = 1_500_000  # elements computed in one call
+_UNOPTIMISED_BELOW = 1_500_000  # elements computed in one call
 _LONG = 180  # equations
 
 _OLD_EMITTER = (("xla_cpu_use_fusion_emitters", False),)
-_QUICK = (
+_UNOPTIMISED = (
     *_OLD_EMITTER,
     ("xla_backend_optimization_level", 0),
     ("xla_cpu_parallel_codegen_split_count", 1),
@@ -59,12 +59,16 @@ def kept_on_disk() -> Iterator[None]:
 
 
 def for_cpu(jitted: Any, args: Any) -> Callable[..., Any]:
-    """Unoptimised code compiles five times faster, and the gap grows with the program's length."""
+    """Compile for these arguments, without optimisation if one call does little work.
+
+    Unoptimised code compiles about five times faster. The saving grows with the program's length,
+    so by a heuristic the limit on the work grows as the square of that length.
+    """
     traced = jitted.trace(*args)
     jaxpr = jaxprs.body_of(traced.lojax.jaxpr)
     steps = [equation.primitive.name for equation, _ in jaxprs.equations(jaxpr)]
-    quick = jaxprs.work(jaxpr) < max(QUICK_BELOW, 4 * len(steps) ** 2)
+    unoptimised = jaxprs.work(jaxpr) < max(_UNOPTIMISED_BELOW, 4 * len(steps) ** 2)
     # The older code generator compiles twice as fast. Only short straight programs run slower.
     old = len(steps) > _LONG or "scan" in steps
-    options = _supported(_QUICK) if quick else _supported(_OLD_EMITTER) if old else {}
+    options = _supported(_UNOPTIMISED) if unoptimised else _supported(_OLD_EMITTER) if old else {}
     return traced.lower().compile(options)

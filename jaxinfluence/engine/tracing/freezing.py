@@ -1,9 +1,9 @@
-"""Cuts a traced program loose from the Python objects that it came from.
+"""Makes a traced program independent of the Python objects that it came from.
 
-A custom derivative rule is Python that JAX runs only when it differentiates, with whatever the
-rule captures by then. So is each rule of a high-level step. Here every rule is traced at once, and
-so are the rules that it calls. The traces, with private copies of their arrays, take the rules'
-place and join the program's signature.
+A custom derivative rule is Python that JAX runs only when it differentiates, with whatever the rule
+captures by then. So is each rule of a high-level step. To *freeze* a program is to trace every rule
+at once, and the rules that it calls. The traces, with private copies of their arrays, take the
+rules' place and join the program's signature.
 """
 
 import contextlib
@@ -25,9 +25,9 @@ from jaxinfluence.engine.tracing.fresh import trace_in_double, uncached
 from jaxinfluence.engine.tracing.signature import Signature, signature
 
 ORDER = 3
-"""The highest derivative that is taken on trust. A higher rule is traced when it is needed: by
+"""Rules are traced at once up to this derivative. A higher rule is traced when it is needed: by
 deletion's Taylor polynomial, which is checked against true gradients."""
-_IDLE = -1  # as an order: leave the rules as they are
+_KEEP_RULES = -1  # as an order: leave the rules as they are
 
 _OURS = (str(Path(__file__).parents[2] / folder) for folder in ("special", "models"))
 _LIBRARIES = (str(Path(jax.__file__).parent), *_OURS)
@@ -49,15 +49,21 @@ def private_copy(array: Any) -> Any:
 
 
 def _inexact(atoms: Sequence[Any]) -> Moving:
+    """The positions of the real or complex atoms, which alone have derivatives."""
     return tuple(i for i, atom in enumerate(atoms) if jnp.issubdtype(atom.aval.dtype, jnp.inexact))
 
 
-def _dense(tangent: Any) -> Any:
+def _instantiate_zero(tangent: Any) -> Any:
     return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
 
 
-def _of_moving(equation: JaxprEqn, arguments: Sequence[Any], moving: Moving) -> Callable[..., Any]:
-    """The equation as a function of some arguments: its inexact results, and then all of them."""
+def _as_function_of(
+    equation: JaxprEqn, arguments: Sequence[Any], moving: Moving
+) -> Callable[..., Any]:
+    """The equation as a function of the `moving` arguments, with the others held fixed.
+
+    It returns the inexact results, and then all results, as `has_aux=True` expects.
+    """
     step = jaxprs.as_function(equation)
 
     def function(*moved: Any) -> Any:
@@ -68,11 +74,11 @@ def _of_moving(equation: JaxprEqn, arguments: Sequence[Any], moving: Moving) -> 
     return function
 
 
-def _widest(equation: JaxprEqn, rule: Callable[[Moving], Any]) -> Moving | None:
-    """Trace the rule in all the arguments that it allows; None if it cannot be traced so.
+def _differentiable_arguments(equation: JaxprEqn, rule: Callable[[Moving], Any]) -> Moving | None:
+    """The most arguments in which the rule can be traced; None if tracing fails otherwise.
 
-    It has no derivative in the values that its function closes over. They come first, but JAX
-    forgets how many when it transforms them.
+    A rule has no derivative in the values that its function closes over. They come first, but JAX
+    forgets how many when it transforms them, so leading arguments are dropped until JAX accepts.
     """
     closed_over = equation.params.get("num_consts", 0)
     moving = tuple(i for i in _inexact(equation.invars) if i >= closed_over)
@@ -87,10 +93,10 @@ def _widest(equation: JaxprEqn, rule: Callable[[Moving], Any]) -> Moving | None:
     return moving
 
 
-def _along_some(push: Callable[..., Any], arguments: Any, tangents: list[Any]) -> Any:
+def _push_nonzero(push: Callable[..., Any], arguments: Any, tangents: list[Any]) -> Any:
     """`push(arguments, tangents)`, where some tangents are symbolic zeros.
 
-    An array of zeros would give 0 × ∞ where an argument that stands still has an infinite slope.
+    An array of zeros would give 0 × ∞ where an argument that is held fixed has an infinite slope.
     As `push` is linear in the tangents, it equals its own derivative in those that are given.
     """
     given = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
@@ -105,52 +111,60 @@ def _along_some(push: Callable[..., Any], arguments: Any, tangents: list[Any]) -
 
 
 def _with_frozen_jvp(equation: JaxprEqn, primal: Callable[..., Any], traced: Tracer) -> Any:
-    """The step as a `custom_jvp`, and a function that traces its rule now."""
+    """The step as a `custom_jvp`, and a function that traces its rule now.
+
+    The new rule replays a trace of `jax.jvp` of the original step. The second function returns the
+    result of `_differentiable_arguments`.
+    """
     specs, function = jaxprs.specs(equation.invars), jax.custom_jvp(primal)
 
     @functools.cache
     def rule(moving: Moving) -> Callable[..., Any]:
         def push(arguments: Any, tangents: Any) -> Any:
-            call, at = _of_moving(equation, arguments, moving), [arguments[i] for i in moving]
+            call, at = _as_function_of(equation, arguments, moving), [arguments[i] for i in moving]
             return jax.jvp(call, at, tangents, has_aux=True)[1:]
 
         return traced(push, specs, [specs[i] for i in moving])[0]
 
-    widest = functools.cache(lambda: _widest(equation, rule))
+    differentiable = functools.cache(lambda: _differentiable_arguments(equation, rule))
 
     @functools.partial(function.defjvp, symbolic_zeros=True)
     def _(arguments: Any, tangents: Any) -> Any:
         perturbed = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
-        moving = _asked(equation, perturbed, widest())
+        moving = _arguments_for_rule(equation, perturbed, differentiable())
         own = [tangents[i] for i in moving]
         if not equation.params.get("symbolic_zeros", True):  # such a rule expects arrays
-            own = list(map(_dense, own))
-        changes, results = _along_some(rule(moving), arguments, own)
+            own = list(map(_instantiate_zero, own))
+        changes, results = _push_nonzero(rule(moving), arguments, own)
         moved = dict(zip(_inexact(equation.outvars), changes, strict=True))
         return results, [
             moved[i] if i in moved else np.zeros(np.shape(result), jax.dtypes.float0)
             for i, result in enumerate(results)
         ]
 
-    return function, widest
+    return function, differentiable
 
 
 def _with_frozen_vjp(equation: JaxprEqn, primal: Callable[..., Any], traced: Tracer) -> Any:
-    """The step as a `custom_vjp`, and a function that traces its rule now."""
+    """As `_with_frozen_jvp`, for a step that has only a reverse rule.
+
+    The forward and backward passes of `jax.vjp` are traced separately. `tape` is the pullback that
+    joins them: a pytree whose leaves are the residuals.
+    """
     specs, function = jaxprs.specs(equation.invars), jax.custom_vjp(primal)
     inexact = _inexact(equation.outvars)
 
     @functools.cache
     def rule(moving: Moving) -> Callable[..., Any]:
         def record(arguments: Any) -> Any:
-            call, at = _of_moving(equation, arguments, moving), [arguments[i] for i in moving]
+            call, at = _as_function_of(equation, arguments, moving), [arguments[i] for i in moving]
             return jax.vjp(call, *at, has_aux=True)[1:]
 
         forward, (tape, results) = traced(record, specs)
         backward, _ = traced(lambda pull, cts: pull(cts), tape, [results[i] for i in inexact])
 
         def pull_back(residuals: Any, cotangents: Any) -> Any:
-            pulled = backward(residuals, [_dense(cotangents[i]) for i in inexact])
+            pulled = backward(residuals, [_instantiate_zero(cotangents[i]) for i in inexact])
             return tuple(map(dict(zip(moving, pulled, strict=True)).get, range(len(specs))))
 
         def run(arguments: Any) -> Any:
@@ -159,19 +173,25 @@ def _with_frozen_vjp(equation: JaxprEqn, primal: Callable[..., Any], traced: Tra
 
         return run
 
-    widest = functools.cache(lambda: _widest(equation, rule))
+    differentiable = functools.cache(lambda: _differentiable_arguments(equation, rule))
 
     def start(*arguments: Any) -> Any:
-        moving = _asked(equation, [argument.perturbed for argument in arguments], widest())
+        moving = _arguments_for_rule(
+            equation, [argument.perturbed for argument in arguments], differentiable()
+        )
         return rule(moving)([argument.value for argument in arguments])
 
     function.defvjp(start, lambda pull, cotangents: pull(cotangents), symbolic_zeros=True)
-    return function, widest
+    return function, differentiable
 
 
-def _asked(equation: JaxprEqn, perturbed: Sequence[bool], widest: Moving | None) -> Moving:
-    """The arguments in which to take the rule. Where it can, one trace serves every case."""
-    return tuple(i for i in _inexact(equation.invars) if perturbed[i] or i in (widest or ()))
+def _arguments_for_rule(
+    equation: JaxprEqn, perturbed: Sequence[bool], differentiable: Moving | None
+) -> Moving:
+    """The perturbed arguments and all differentiable ones, so that one trace usually serves."""
+    return tuple(
+        i for i in _inexact(equation.invars) if perturbed[i] or i in (differentiable or ())
+    )
 
 
 def _may_have_rule(equation: JaxprEqn) -> bool:
@@ -179,12 +199,12 @@ def _may_have_rule(equation: JaxprEqn) -> bool:
 
 
 def _has_forward_rule(equation: JaxprEqn) -> bool:
-    """For a high-level step, whose kind shows only in what JAX can do with it."""
+    """Whether a high-level step has a forward derivative. Only trying one can tell."""
     specs, last = jaxprs.specs(equation.invars), _inexact(equation.invars)[-1:]
 
     def push(*arguments: Any) -> Any:
         at = [arguments[i] for i in last]
-        return jax.jvp(_of_moving(equation, arguments, last), at, at, has_aux=True)[1]
+        return jax.jvp(_as_function_of(equation, arguments, last), at, at, has_aux=True)[1]
 
     try:
         jax.jit(push).trace(*specs).lojax  # noqa: B018
@@ -203,12 +223,15 @@ def _is_library_rule(equation: JaxprEqn) -> bool:
 
 
 def _order_needed(trace: Any, order: int) -> int:
-    """For the trace of a library's rule. Unless it shows a user's rule, the higher ones follow
-    from it and can wait, which matters because their cost doubles with each order."""
+    """The order to which the rules inside the trace of a library's rule must be frozen.
+
+    Unless a user's rule is among them, the higher rules follow from this one and can wait. That
+    matters because their cost doubles with each order.
+    """
     body = jaxprs.body_of(trace)
     if not all(_is_library_rule(e) for e, _ in jaxprs.equations(body) if _may_have_rule(e)):
         return order
-    return 0 if trace.consts or jaxprs.nested_constants(body) else _IDLE
+    return 0 if trace.consts or jaxprs.nested_constants(body) else _KEEP_RULES
 
 
 class Freezer:
@@ -238,6 +261,8 @@ class Freezer:
     def _traced(
         self, order: int, library: bool, function: Callable[..., Any], *arguments: Any
     ) -> Any:
+        """Trace a rule, freeze the trace to `order`, and record it. See `Tracer` for the result."""
+
         def run_rule(*arguments: Any) -> Any:
             with contextlib.nullcontext() if library else uncached():
                 return function(*arguments)
@@ -254,24 +279,26 @@ class Freezer:
         return run, shapes
 
     def _replace_rule(self, equation: JaxprEqn, order: int) -> JaxprEqn:
+        """The same step, with a frozen trace in place of its Python derivative rule."""
         name = equation.primitive.name
         custom = name in opening.CUSTOM_RULES
         body = equation.params["call_jaxpr"] if custom else opening.expansion(equation)
         if body is None:  # an opaque step keeps its rules, but any programs in it are frozen
             inner = {key: self.freeze(item, order) for key, item in equation.params.items()}
             return equation.replace(params=inner)
-        # A function with a rule is never differentiated itself, so the rules inside it are idle.
-        body = self.freeze(body, _IDLE)
+        # A function with a rule is never differentiated itself, so its inner rules never run.
+        body = self.freeze(body, _KEEP_RULES)
         primal = jaxpr_as_fun(body)
         if custom:
             equation = equation.replace(params={**equation.params, "call_jaxpr": body})
-        if order == _IDLE or not (_inexact(equation.invars) and _inexact(equation.outvars)):
+        if order == _KEEP_RULES or not (_inexact(equation.invars) and _inexact(equation.outvars)):
             return equation if custom else jaxprs.as_call(equation, primal)
         reverse = name == "custom_vjp_call" if custom else not _has_forward_rule(equation)
         self.reverse_only |= reverse
         traced = functools.partial(self._traced, max(order - 1, 0), _is_library_rule(equation))
         freeze_rule = _with_frozen_vjp if reverse else _with_frozen_jvp
         function, trace_rule = freeze_rule(equation, lambda *at: primal(*at), traced)
+        # A rule that cannot be traced cannot be compared, so the program must share no kernel.
         if order and trace_rule() is None:
             self.signatures.append(Signature.unique())
         (call,) = jax.make_jaxpr(function)(*jaxprs.specs(equation.invars)).eqns

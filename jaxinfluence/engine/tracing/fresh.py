@@ -16,7 +16,7 @@ import numpy as np
 from jaxinfluence.engine.tracing import jaxprs, opening
 
 _cache_key = jax.make_user_context()
-_NARROWED = frozenset(map(np.dtype, ["float32", "complex64", "int32", "uint32"]))
+_SINGLE_WIDTH_TYPES = frozenset(map(np.dtype, ["float32", "complex64", "int32", "uint32"]))
 
 
 def uncached() -> AbstractContextManager[Any]:
@@ -46,11 +46,12 @@ def trace_in_double(function: Callable[..., Any], *arguments: Any) -> tuple[Any,
     """
 
     def attempt() -> tuple[Any, Any, bool]:
+        """Trace once, and say whether a cached 32-bit copy was used, and is now forgotten."""
         # A new function object each time, or JAX would answer from its cache.
         closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
         captured = jaxprs.captured_arrays(opening.opened(closed))
         forgotten = [array for array in captured if _forget(array)]
-        return closed, shapes, any(array.dtype in _NARROWED for array in forgotten)
+        return closed, shapes, any(array.dtype in _SINGLE_WIDTH_TYPES for array in forgotten)
 
-    closed, shapes, narrowed = attempt()
-    return attempt()[:2] if narrowed else (closed, shapes)
+    closed, shapes, used_32_bits = attempt()
+    return attempt()[:2] if used_32_bits else (closed, shapes)

@@ -11,6 +11,7 @@ _SMALL = 2**16  # elements; not worth compiling for
 
 
 def products_of(rows: Any) -> Any:
+    """As `cross_products`, for NumPy arrays or within a trace."""
     return rows.T @ rows, (rows * rows).sum(axis=1)
 
 

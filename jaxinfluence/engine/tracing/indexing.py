@@ -21,6 +21,10 @@ from jaxinfluence.engine.tracing.kernels import kernel
 from jaxinfluence.engine.tracing.program import Program
 from jaxinfluence.errors import InputError, listing, warn
 
+INDEX_CHECK_ROUNDING = 1e-13
+"""The relative difference between two variants of a program beyond which a doubtful index affects
+its result. A heuristic margin of some 450 machine epsilons, for variants that round differently."""
+
 
 def _indexed_axes(equation: JaxprEqn) -> Iterator[tuple[int, int]]:
     """For a slice, each axis that takes one entry which may not exist, and its length."""
@@ -38,7 +42,8 @@ def _may_clamp(equation: JaxprEqn) -> bool:
     return equation.primitive.name == "dynamic_slice" and any(_indexed_axes(equation))
 
 
-def _nudged_read(equation: JaxprEqn, variant: int, array: Any, *indices: Any) -> Any:
+def _perturbed_read(equation: JaxprEqn, variant: int, array: Any, *indices: Any) -> Any:
+    """Read as written, and perturb each value whose index was out of range."""
     read = equation.primitive.bind(array, *indices, **equation.params)
     if equation.primitive.name == "gather":
         filling = {**equation.params, "mode": GatherScatterMode.FILL_OR_DROP, "fill_value": True}
@@ -46,7 +51,7 @@ def _nudged_read(equation: JaxprEqn, variant: int, array: Any, *indices: Any) ->
     else:
         checks = [(indices[i] < 0) | (indices[i] >= n) for i, n in _indexed_axes(equation)]
         outside = functools.reduce(jnp.logical_or, checks)
-    return codes.nudged(read, outside, variant)
+    return codes.perturbed(read, outside, variant)
 
 
 def _may_drop(equation: JaxprEqn) -> bool:
@@ -54,7 +59,8 @@ def _may_drop(equation: JaxprEqn) -> bool:
     return writes and equation.params["mode"] != GatherScatterMode.CLIP
 
 
-def _moved_write(equation: JaxprEqn, variant: int, *operands: Any) -> Any:
+def _clipped_or_dropped_write(equation: JaxprEqn, variant: int, *operands: Any) -> Any:
+    """Variant 0 drops a write that is out of range, and variant 1 makes it at the nearest entry."""
     mode = GatherScatterMode.CLIP if variant else GatherScatterMode.FILL_OR_DROP
     changed = {"mode": mode, "unique_indices": False}
     return equation.primitive.bind(*operands, **{**equation.params, **changed})
@@ -62,7 +68,12 @@ def _moved_write(equation: JaxprEqn, variant: int, *operands: Any) -> Any:
 
 @dataclass(frozen=True)
 class OutOfRange:
-    """Reads that JAX clamps, or writes that it drops."""
+    """Reads that JAX clamps, or writes that it drops.
+
+    Attributes:
+        applies: Whether an equation could have this fault.
+        step: Its replacement, called as step(equation, variant, *operands).
+    """
 
     applies: Callable[[JaxprEqn], bool]
     step: Callable[..., Any]
@@ -71,6 +82,8 @@ class OutOfRange:
         return any(map(self.applies, jaxprs.own_equations(program.code.opened)))
 
     def run(self, program: Program, variant: int, x: jax.Array, inputs: Inputs) -> Any:
+        """Evaluate variant 0 or 1 of the program. JAX's library functions are left as they are."""
+
         def edit(equation: JaxprEqn) -> JaxprEqn:
             if not self.applies(equation):
                 return equation
@@ -80,7 +93,10 @@ class OutOfRange:
         return _rewritten(program, jaxpr, program.consts)(x, inputs)
 
 
-CLAMPED, DROPPED = OutOfRange(_may_clamp, _nudged_read), OutOfRange(_may_drop, _moved_write)
+CLAMPED, DROPPED = (
+    OutOfRange(_may_clamp, _perturbed_read),
+    OutOfRange(_may_drop, _clipped_or_dropped_write),
+)
 
 
 @dataclass(frozen=True)
@@ -97,6 +113,7 @@ class MissingCode:
         return f"{holder} has the code −1 of a missing level"
 
     def run(self, program: Program, variant: int, x: jax.Array, inputs: Inputs) -> Any:
+        """Evaluate variant 0 or 1 of the program, with this source's codes marked."""
         jaxpr = codes.following_marks(
             program.code.opened, variant, self.floats, self.column is None
         )
@@ -157,12 +174,12 @@ def warn_of_unchecked_codes(program: Program, columns: Inputs, role: str) -> Non
 
 @kernel
 def matters(program: Program, x: jax.Array, inputs: Inputs, *, rows: int, fault: Fault) -> Any:
-    """Whether the fault changes the result: for each of so many rows, or for the whole."""
+    """Whether the fault changes the result: for each of `rows` rows, or with 0 for the whole."""
 
     def differs(inputs: Inputs) -> jax.Array:
         first, second = (jax.tree.leaves(fault.run(program, v, x, inputs)) for v in (0, 1))
         changes = [
-            (abs(a - b) > 1e-13 * abs(a)) | (jnp.isfinite(a) != jnp.isfinite(b))
+            (abs(a - b) > INDEX_CHECK_ROUNDING * abs(a)) | (jnp.isfinite(a) != jnp.isfinite(b))
             for a, b in zip(first, second, strict=True)
         ]
         return jnp.array([change.any() for change in changes]).any()
@@ -179,6 +196,10 @@ def clamping_cure(integers: Collection[str] = ()) -> str:
 
 
 def require_in_range(program: Program, x: Floats, inputs: Inputs, role: str) -> None:
+    """Refuse a read out of range or a missing code that affects the result at x.
+
+    A dropped write only brings a warning, since it may be meant.
+    """
     read = {name: inputs[name] for name in program.code.reads}
     found = functools.partial(matters, program, x, read, rows=0)
     if CLAMPED.possible(program) and found(fault=CLAMPED):

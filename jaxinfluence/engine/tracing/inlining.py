@@ -1,4 +1,4 @@
-"""Writes out a program's calls to short jitted functions, such as `jnp.where` and `jnp.pad`.
+"""Inlines a program's calls to short jitted functions, such as `jnp.where` and `jnp.pad`.
 
 Every derivative of a call is a new program for JAX to trace and lower, which for a few operations
 costs many times what the operations do.
@@ -21,8 +21,11 @@ def _is_short_call(equation: JaxprEqn) -> bool:
     return length <= _SHORT and not getattr(called, "consts", ())
 
 
-def _written_out(jaxpr: Jaxpr, arguments: list[Any], into: list[JaxprEqn]) -> list[Any]:
-    """Append the equations with new variables, and give the results."""
+def _inline_into(jaxpr: Jaxpr, arguments: list[Any], into: list[JaxprEqn]) -> list[Any]:
+    """Append the equations to `into`, applied to `arguments`, and return the result atoms.
+
+    Each result gets a new variable, since one function may be inlined several times.
+    """
     names = dict(zip(jaxpr.invars, arguments, strict=True))
 
     def renamed(atoms: Any) -> list[Any]:
@@ -31,7 +34,7 @@ def _written_out(jaxpr: Jaxpr, arguments: list[Any], into: list[JaxprEqn]) -> li
     for equation in jaxpr.eqns:
         operands, params = renamed(equation.invars), equation.params
         if _is_short_call(equation):
-            results = _written_out(jaxprs.body_of(params["jaxpr"]), operands, into)
+            results = _inline_into(jaxprs.body_of(params["jaxpr"]), operands, into)
         else:
             if equation.primitive.name == "scan":
                 params = {**params, "jaxpr": inlined(params["jaxpr"])}
@@ -42,7 +45,8 @@ def _written_out(jaxpr: Jaxpr, arguments: list[Any], into: list[JaxprEqn]) -> li
 
 
 def inlined(program: Any) -> Any:
+    """The same program with its short calls inlined, in the bodies of scans too."""
     body, equations = jaxprs.body_of(program), list[JaxprEqn]()
-    results = _written_out(body, list(body.invars), equations)
+    results = _inline_into(body, list(body.invars), equations)
     flat = body.replace(eqns=equations, outvars=results)
     return flat if body is program else program.replace(jaxpr=flat)

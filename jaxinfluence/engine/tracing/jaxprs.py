@@ -66,13 +66,14 @@ def factorises(jaxpr: Jaxpr) -> bool:
 
 
 def _sizes(jaxpr: Jaxpr) -> Iterator[int]:
+    """The elements in each intermediate array, times the number of times that scans repeat it."""
     for equation, repeats in equations(jaxpr):
         for var in equation.outvars:
             yield repeats * math.prod(getattr(var.aval, "shape", ()))
 
 
 def work(jaxpr: Jaxpr) -> int:
-    """Elements that a run reads and computes."""
+    """A rough cost of one run: the elements computed, and a heuristic 8 for each one read."""
     read = sum(math.prod(getattr(var.aval, "shape", ())) for var in jaxpr.invars)
     return 8 * read + sum(_sizes(jaxpr))
 
@@ -98,7 +99,11 @@ def rewrite(
     const: Callable[[Any], Any] = lambda array: array,
     opaque: Callable[[JaxprEqn], bool] = lambda equation: False,
 ) -> Any:
-    """Edit every equation and captured array at any depth, but for the insides of opaque ones."""
+    """Apply `edit` to every equation and `const` to every captured array, at any depth.
+
+    `value` is a program or any parameter of an equation; one that holds no program is returned as
+    it is. Inner programs are edited first. Those of an `opaque` equation are left alone.
+    """
     inside = functools.partial(rewrite, edit=edit, const=const, opaque=opaque)
 
     def atom(old: Any) -> Any:
@@ -187,8 +192,11 @@ def as_call(equation: JaxprEqn, function: Callable[..., Any]) -> JaxprEqn:
 def edited(
     function: Callable[..., Any], edit: Callable[[JaxprEqn], JaxprEqn]
 ) -> Callable[..., Any]:
-    """The same function, with every equation of its trace edited, after the expansion of any
-    high-level steps. Their derivative rules are lost, so differentiate first."""
+    """The same function, with every equation of its trace edited.
+
+    High-level steps are expanded first. Their derivative rules are lost, so differentiate before
+    calling this.
+    """
 
     @functools.wraps(function, updated=())
     def run(*args: Any) -> Any:
@@ -232,6 +240,7 @@ def lift_constants(traced: Any) -> tuple[Jaxpr, list[Any]]:
 
 
 def _one_matrix_at_a_time(equation: JaxprEqn) -> JaxprEqn:
+    """Replace a batched factorisation by a `lax.map` over each batch axis."""
     if equation.primitive.name not in _FACTORISATIONS:
         return equation
     avals: list[Any] = [atom.aval for atom in equation.invars]

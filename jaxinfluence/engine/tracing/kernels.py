@@ -1,4 +1,4 @@
-"""Compiles pure functions once for each structure and shape, and forgets the least used."""
+"""Compiles pure functions once for each structure and shape, in a least-recently-used cache."""
 
 import functools
 import re
@@ -17,7 +17,7 @@ from jaxinfluence.errors import InfluenceError, InputError
 KERNELS_KEPT = 128
 
 NAMES: set[str] = set()
-"""Every lasting kernel, so that a test can prove that it has lowered them all."""
+"""Every module-level kernel, so that a test can prove that it has lowered them all."""
 
 _DERIVATIVE_ADVICE = {
     "betainc": "JAX has no derivative of betainc (behind the t, F and beta cdfs) in its shape "
@@ -43,6 +43,7 @@ _CALLBACK_RAISED = (
 
 
 def _undifferentiable(error: Exception) -> InputError | None:
+    """An error with advice, if JAX's error says that the user's function lacks a rule."""
     text = str(error)
     advice = [cure for cause, cure in _DERIVATIVE_ADVICE.items() if cause in text.lower()]
     if not advice and not _NO_RULE.search(text):
@@ -73,6 +74,7 @@ class Compiled:
         self._executables: dict[frozenset[Any], Callable[..., Any]] = {}
 
     def _compile(self, *args: Any) -> Callable[..., Any]:
+        """The executable for these arguments, or an `InputError` if a derivative is missing."""
         programs = _programs(args)
         try:
             jitted = jax.jit(self.function)
@@ -90,6 +92,7 @@ class Compiled:
             raise explained from error
 
     def __call__(self, *args: Any) -> Any:
+        """Run the executable for the arguments' devices, compiling it on first use."""
         placed = (leaf for leaf in jax.tree.leaves(args) if getattr(leaf, "committed", False))
         where = frozenset(leaf.sharding for leaf in placed)
         if where not in self._executables:

@@ -46,7 +46,10 @@ def _is_python(value: Any) -> bool:
 
 
 def deciding_parameters(equation: JaxprEqn) -> Iterator[tuple[str, Any]]:
-    """Those that decide the step's value. A rule decides a derivative, and a policy only memory."""
+    """The parameters that decide the step's value, in order of name.
+
+    A custom rule decides only a derivative, and a checkpoint's policy only the use of memory.
+    """
     name = equation.primitive.name
     for key, value in sorted(equation.params.items()):
         if name in CUSTOM_RULES and not jaxprs.is_program(value):
@@ -56,6 +59,7 @@ def deciding_parameters(equation: JaxprEqn) -> Iterator[tuple[str, Any]]:
 
 
 def is_plain(equation: JaxprEqn) -> bool:
+    """Whether the step is one of JAX's own operations, and holds no Python function."""
     operation = equation.primitive
     known = operation in _EXPORTED or operation.name in _UNEXPORTED
     if not known or operation.name in _UNFOLLOWED:
@@ -79,8 +83,10 @@ def expansion(equation: JaxprEqn) -> Any | None:
 
 
 def opened(program: Any) -> Any:
-    """The same values, with every high-level step expanded. It is for reading and evaluating:
-    its derivatives need not be the program's."""
+    """The same program, with every high-level step expanded.
+
+    It is for reading and evaluating: its derivatives need not be the original's.
+    """
 
     def edit(equation: JaxprEqn) -> JaxprEqn:
         if (expanded := expansion(equation)) is None:
@@ -95,7 +101,10 @@ def is_readable(jaxpr: Jaxpr) -> bool:
 
 
 def is_opaque(equation: JaxprEqn) -> bool:
-    """For a step of an opened program. One with no result, such as a print, changes no value."""
+    """Whether a step of an opened program may compute a value in a way that we cannot read.
+
+    One with no result, such as a print, changes no value.
+    """
     return bool(equation.outvars) and not is_plain(equation)
 
 

@@ -41,7 +41,9 @@ class Code:
         jaxpr: For differentiating. Its arguments are the captured values, x and the inputs.
         opened: The same with its high-level steps expanded, for reading.
         opaque: The names of any steps that could not be opened, in it or in its rules.
+        uses_x: Whether the result is computed from x at all.
         factorises: Whether it or a derivative rule factorises a matrix.
+        single_precision: Whether any value in it is a float of 32 bits or fewer.
         reverse_only: Whether it is a scalar with a step that has no forward derivative.
         footprint: Elements in the largest array that reverse mode may keep.
         row_footprint: The same, among the arrays that depend on the inputs.
@@ -63,19 +65,24 @@ class Code:
 
     @functools.cached_property
     def flat(self) -> Jaxpr:
-        """For running. `jaxpr` keeps the calls, which tell JAX's code from the user's."""
+        """The jaxpr with short calls inlined, which is the one that is run.
+
+        `jaxpr` keeps the calls, since they tell JAX's code from the user's.
+        """
         return inlined(self.jaxpr)
 
 
 @dataclass(frozen=True)
 class _Recipe:
+    """What is needed to trace a program again. It is pickled in place of the jaxpr."""
+
     function: Function
     size: int
     specs: dict[str, tuple[tuple[int, ...], Any]]
     length: int = 0
 
 
-def _lengthened(array: Any, length: int) -> Any:
+def _zero_padded(array: Any, length: int) -> Any:
     return jnp.pad(array, (0, length - len(array))) if length and len(array) < length else array
 
 
@@ -93,7 +100,7 @@ class Program:
             return jax.tree.unflatten(code.outputs, jax.core.eval_jaxpr(code.flat, [], *arguments))
 
         function = with_forward_mode(run) if code.reverse_only else run
-        arrays = (_lengthened(inputs[name], code.length) for name in code.reads)
+        arrays = (_zero_padded(inputs[name], code.length) for name in code.reads)
         return function(*self.consts, x, *arrays)
 
     def tree_flatten(self) -> tuple[list[Any], Code]:
@@ -108,6 +115,7 @@ class Program:
 
 
 def _restore(recipe: _Recipe, structure: str, consts: list[Any]) -> Program:
+    """Unpickle a program: trace it again, check its structure, and give it the saved values."""
     code = _build(recipe).code
     if code.signature.structure != structure:
         raise InputError(
@@ -131,6 +139,8 @@ def _in_single_precision(jaxpr: Jaxpr) -> bool:
 
 
 def _build(recipe: _Recipe) -> Program:
+    """Trace, make captured values arguments, drop unused inputs, and freeze the custom rules."""
+
     def flat(x: jax.Array, *arrays: jax.Array) -> Any:
         return recipe.function(x, dict(zip(recipe.specs, arrays, strict=True)))
 

@@ -1,7 +1,11 @@
 """Forward derivatives of any order for a scalar function that has only reverse ones.
 
-A `custom_vjp`, as in `odeint`, cannot be pushed forward. But derivatives are symmetric: the change
-in a gradient along a direction is the gradient of the slope along that direction.
+A `custom_vjp`, as in `odeint`, has no forward mode. But for a scalar f and a tangent v,
+
+    Df·v = ∇fᵀv,  and  D(∇f)·v = ∇(∇fᵀv),
+
+the second by the symmetry of the Hessian. The right-hand sides need only reverse mode, and ∇fᵀv is
+again a scalar, so the rule applies to itself for higher orders.
 """
 
 import functools
@@ -30,6 +34,7 @@ def _dot(gradients: Sequence[jax.Array], direction: Sequence[jax.Array]) -> Any:
 
 
 def _gradient(scalar: Scalar, arguments: tuple[int, ...]) -> Callable[..., Any]:
+    """∇f in these arguments, with the forward rule D(∇f)·v = ∇(∇fᵀv)."""
     gradient = jax.custom_jvp(jax.grad(scalar, arguments))
 
     @functools.partial(gradient.defjvp, symbolic_zeros=True)
@@ -45,6 +50,7 @@ def _gradient(scalar: Scalar, arguments: tuple[int, ...]) -> Callable[..., Any]:
 
 
 def with_forward_mode(scalar: Scalar) -> Scalar:
+    """The same function, with the forward rule Df·v = ∇fᵀv."""
     function = jax.custom_jvp(scalar)
 
     @functools.partial(function.defjvp, symbolic_zeros=True)

@@ -39,14 +39,20 @@ class Signature:
         return cls("", nonce=uuid.uuid4().hex)
 
 
-class _Writer:
-    """Writes programs out as words, and collects what words cannot hold."""
+class _Serialiser:
+    """Turns programs into a sequence of strings to be hashed.
+
+    Attributes:
+        objects: The values that have no exact text, numbered in order of appearance.
+        plain: Whether every step so far was plain, as `opening` defines it.
+    """
 
     def __init__(self) -> None:
         self.objects: dict[Any, int] = {}
         self.plain = True
 
-    def words(self, value: Any) -> Iterator[str]:
+    def tokens(self, value: Any) -> Iterator[str]:
+        """The strings for a program, a signature or a parameter of an equation."""
         if jaxprs.is_program(value):
             yield from self._program(value)
         elif isinstance(value, Signature):
@@ -56,9 +62,9 @@ class _Writer:
         elif isinstance(value, tuple | list):
             yield f"({len(value)}"
             for item in value:
-                yield from self.words(item)
+                yield from self.tokens(item)
         elif is_random_key(value):
-            yield from self.words(jax.random.key_data(value))
+            yield from self.tokens(jax.random.key_data(value))
         elif isinstance(value, np.ndarray | jax.Array):
             contents = hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
             yield f"{value.dtype}{value.shape}{contents}"
@@ -68,11 +74,12 @@ class _Writer:
             yield self._object(value)
 
     def _object(self, value: Any) -> str:
-        """JAX requires that an operation's parameters be hashable."""
+        """Name a value by its number in `objects`. JAX requires that parameters be hashable."""
         return f"{type(value).__name__} {self.objects.setdefault(value, len(self.objects))}"
 
     def _program(self, program: Any) -> Iterator[str]:
-        yield from self.words(list(getattr(program, "consts", ())))
+        """Variables are numbered in order of appearance, so their identities do not matter."""
+        yield from self.tokens(list(getattr(program, "consts", ())))
         body = jaxprs.body_of(program)
         numbers: dict[Any, int] = {}
 
@@ -92,13 +99,15 @@ class _Writer:
                 continue
             for key, item in opening.deciding_parameters(step):
                 yield key
-                yield from self.words(item)
+                yield from self.tokens(item)
         yield from map(name, body.outvars)
         yield "}"
 
 
 def signature(*parts: Any) -> Signature:
-    """Of opened programs. It leaves out custom derivative rules: pass their signatures too."""
-    writer = _Writer()
-    structure = hashlib.sha256("\n".join(writer.words(parts)).encode()).hexdigest()
-    return Signature(structure, tuple(writer.objects), "" if writer.plain else uuid.uuid4().hex)
+    """The signature of opened programs. It leaves out custom rules: pass their signatures too."""
+    serialiser = _Serialiser()
+    structure = hashlib.sha256("\n".join(serialiser.tokens(parts)).encode()).hexdigest()
+    return Signature(
+        structure, tuple(serialiser.objects), "" if serialiser.plain else uuid.uuid4().hex
+    )

@@ -1,4 +1,4 @@
-"""The one door through which a user's function is called while tracing."""
+"""Wraps every call of a user's function during tracing, to explain its errors."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +10,7 @@ from jaxinfluence.errors import InfluenceError, InputError
 
 
 def _advice(error: Exception) -> str:
+    """What the function did wrong and how to mend it, as a sentence without its subject."""
     errors, text = jax.errors, str(error)
     if isinstance(error, errors.TracerBoolConversionError):
         return (
@@ -38,8 +39,9 @@ def _advice(error: Exception) -> str:
 class UserFunction:
     """A user's function, which messages call `role`.
 
-    It sees what it captures as that is now. An exception from inside it becomes an `InputError`;
-    one from anywhere else is not the user's, and passes as it is.
+    It is traced anew on each call, so it sees the current values of whatever it captures. An
+    exception from inside it becomes an `InputError`; one from anywhere else is not the user's, and
+    passes as it is.
     """
 
     def __init__(self, function: Callable[..., Any], role: str) -> None:
