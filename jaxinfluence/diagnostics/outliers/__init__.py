@@ -1,7 +1,11 @@
-"""Finds cases that do not belong, even where they mask each other.
+"""Finds outliers, even where they mask each other. docs/verdicts.md gives the method in words.
 
-A start that half the cases cannot spoil leads a forward search. Simulation says how dear a case
-may be to add, and each suspect is then offered its place back.
+start      a high-breakdown start, by maximum trimmed likelihood
+forward    the forward search from that start, and each case's cost of joining
+limits     limits on the costs, from the same search of simulated data
+search     runs those for one fit, and tests each suspect by adding it back alone
+judgement  decides how many data sets to simulate
+unmasking  `unmask` and its result
 """
 
 from jaxinfluence.diagnostics.outliers.search import work

@@ -13,7 +13,14 @@ from jaxinfluence.engine.refitting import Draw
 
 @dataclass(frozen=True)
 class Judgement:
-    """Costs by position: of the outliers, and of all that are borderline at least."""
+    """The outcome of a search.
+
+    Attributes:
+        outliers: Each outlier's cost, by position.
+        suspects: The same for all cases that are at least borderline.
+        limit: The limit at each step, or only one if the search took a sample.
+        draws: How many data sets were simulated.
+    """
 
     outliers: dict[int, float]
     suspects: dict[int, float]
@@ -24,6 +31,7 @@ class Judgement:
 def _judged(
     search: ForwardSearch, outliers: dict[int, float], lenient: Floats, limit: Floats, draws: int
 ) -> Judgement:
+    """Add to the outliers the suspects that pass the `lenient` limits."""
     step = search.nearest_miss(lenient, limit, outliers)
     if search.sampled:
         near = search.outliers(lenient)
@@ -35,12 +43,16 @@ def _judged(
 
 
 def uncalibrated(search: ForwardSearch) -> Judgement:
+    """With no simulator, name suspects by a rule of thumb, and no outliers."""
     rough = np.full(len(search.costs), ordinary_cost(len(search.present)) + SUSPICIOUS)
     return _judged(search, {}, rough, rough * np.nan, 0)
 
 
 def calibrated(search: ForwardSearch, draw: Draw) -> Judgement:
-    """Simulate until more draws could not change the outliers, or would cost too much."""
+    """Simulate until more draws could not change the outliers, or would take too long.
+
+    They could not if both ends of the limits' Monte Carlo interval give the same outliers.
+    """
     parts, done = [], 0
     for count in DRAWS:
         if done and count > search.most_draws:

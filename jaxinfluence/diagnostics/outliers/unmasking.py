@@ -115,6 +115,10 @@ def obstacle_to_unmasking(solution: Solution) -> str | None:
 
 
 def _is_a_sum(solution: Solution) -> bool:
+    """Whether L is linear in the case weights, as a sum over independent cases is.
+
+    The second difference along a random change of the weights must vanish but for rounding.
+    """
     likelihood, column = solution.likelihood, solution.deleting.column
     if likelihood.terms.by_row:
         return True
@@ -124,10 +128,12 @@ def _is_a_sum(solution: Solution) -> bool:
         likelihood.replace({column: weights + side * change}).gradient(solution.x)[0]
         for side in (-1, 0, 1)
     )
+    # A heuristic margin for the rounding of a long sum, with an absolute part in case L is near 0.
     return abs(low - 2 * middle + high) < 1e-7 + 1e4 * EPS * abs(middle)
 
 
 def _result(search: ForwardSearch, judgement: Judgement) -> Unmasked:
+    """Label the search and its judgement, and refit without the outliers."""
     solution, outliers, suspects = search.solution, judgement.outliers, judgement.suspects
     late = search.cases[search.order[search.first :]]
     costs = pd.Series(dict(zip(late.tolist(), search.costs, strict=True)) | suspects)

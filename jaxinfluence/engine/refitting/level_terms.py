@@ -1,4 +1,8 @@
-"""Each level's own rows, as a function of the border z and that level's α alone."""
+"""The rows of each level of a large factor, as a function of the border z and that level's α.
+
+The parameters are one effect α for each level and k others, the border. If each row depends on at
+most one α, a level's terms have only k + 1 arguments, however many levels there are.
+"""
 
 from typing import Any
 
@@ -25,18 +29,27 @@ from jaxinfluence.engine.refitting.one_step import Steps, newton_steps
 from jaxinfluence.engine.refitting.taylor import HELD_ELEMENTS
 from jaxinfluence.engine.tracing import kernel, narrowed, narrowed_footprint
 
+ONE_LEVEL_MISMATCH = 1e-6
+"""The relative error allowed in a row's slope along a generic move of the levels, when predicted
+from one level alone. A heuristic margin: a row that reads one level errs only by rounding, and one
+that reads two by about the second's share of its slope."""
+
 
 @kernel
 def _row_slopes(terms: Terms, inputs: Inputs, x: jax.Array, directions: jax.Array) -> Any:
+    """The derivative of each row's term along each direction, (directions, rows)."""
     return jax.vmap(lambda move: jax.jvp(lambda x: terms.cases(x, inputs), (x,), (move,))[1])(
         directions
     )
 
 
 def _levels_of_rows(solution: Solution, arrow: Arrow) -> Ints | None:
-    """The level that each row reads, or −1; None if some row reads two.
+    """The level that each row reads, or −1 if it reads none; None if some row reads two.
 
-    Along a move of all levels, a row's slope is in proportion to its own level's share of the move.
+    This is our own test, by three directional derivatives. If a row reads only αⱼ, with slope s,
+    its slopes along the moves (1, 1, …), (0, 1, 2, …) and a generic w are s, j·s and wⱼ·s. The
+    first two give j, and the third checks it. They are taken a little away from the estimate, where
+    a row that is fitted exactly would have s = 0.
     """
     levels, likelihood = arrow.levels, solution.likelihood
     store, alpha, z = likelihood.store, solution.x[levels.block], solution.x[levels.border]
@@ -53,13 +66,15 @@ def _levels_of_rows(solution: Solution, arrow: Arrow) -> Ints | None:
         slopes = np.concatenate(store.map(work), axis=1)
         return np.where(np.isfinite(slopes).all(axis=0), slopes, 0.0)
 
-    slopes, reach = slopes_at(levels.join(alpha + step, z)), 2 * np.ptp(alpha)
-    for side in (-reach, reach):  # a row may only be flat near the estimate
+    slopes, distance = slopes_at(levels.join(alpha + step, z)), 2 * np.ptp(alpha)
+    for side in (-distance, distance):  # a row may only be flat near the estimate
         if len(flat := np.flatnonzero(slopes[0] == 0)):
             slopes[:, flat] = slopes_at(levels.join(alpha + step + side, z))[:, flat]
     reads = slopes[0] != 0
     own = np.rint(slopes[1] / np.where(reads, slopes[0], 1.0)).clip(0, levels.count - 1).astype(int)
-    explained = np.abs(slopes[2] - slopes[0] * weights[own]) <= 1e-6 * np.abs(slopes[0])
+    explained = np.abs(slopes[2] - slopes[0] * weights[own]) <= ONE_LEVEL_MISMATCH * np.abs(
+        slopes[0]
+    )
     return np.where(reads, own, -1) if explained[store.columns[WEIGHT] > 0].all() else None
 
 
@@ -76,7 +91,12 @@ def _sums(
     whole: bool,
     valued: bool,
 ) -> Any:
-    """Value, gradient, and the whole Hessian or its row for α, of each span at its own point."""
+    """Value, gradient, and the whole Hessian or its row for α, of m runs of consecutive rows.
+
+    Each of `points` (m, k + 1) is (z, α). Each of `spans` (m, 4) holds the run's first row, its
+    length, a row to skip or −1, and its level. The prior is added with the other levels at `alpha`.
+    `block` is the range of the levels in x. Unless `valued`, the values are 0.
+    """
     first, size, skipped, level = spans.T
 
     def derivatives(function: Any, point: jax.Array) -> Any:
@@ -114,7 +134,10 @@ def _sums(
 
 
 class LevelTerms:
-    """A case's companions are the rows of its level. Without a free level it has none.
+    """Sums over each case's companions, which are the rows of its level, itself included.
+
+    The rows are stored sorted by level, so that the companions are consecutive. A case with no
+    free level is its own only companion.
 
     Attributes:
         level: Each case's, or 0 where it reads none.
@@ -137,7 +160,7 @@ class LevelTerms:
         self._columns = put(likelihood.store.take(pad_rows(order, len(level))))
         self._block, self._prior = (levels.start, levels.stop), likelihood.prior
         if self._prior is not None:
-            moved = solution.x + arrow.move(generic_direction(levels.size))
+            # A prior that does not depend on the levels is left out.            moved = solution.x + arrow.move(generic_direction(levels.size))
             slopes = Likelihood(self._prior, Store({}), levels.size).gradient(moved)[1][
                 levels.block
             ]
@@ -148,6 +171,7 @@ class LevelTerms:
     def _evaluate(
         self, points: Floats, spans: Ints, prior: Terms | None, whole: bool, valued: bool = False
     ) -> Any:
+        """`_sums` in batches of one size, so that it compiles once."""
         tangents = points.shape[1] if whole else 1
         most = min(block_elements() // (8 * self.width * tangents), 4096, 2 * len(self.level))
         size, terms = power_of_two_within(most), self.solution.likelihood.terms
@@ -183,19 +207,25 @@ class LevelTerms:
         return self._evaluate(points, spans, self._prior, whole, valued)
 
     def first_alphas(self, cases: Ints, z: Floats) -> Floats:
-        """Each level's α after a Newton step without its case, if that leaves it well informed."""
+        """Starting values: each case's α after a Newton step without the case, at the border z.
+
+        The step is −gᵢ/(D + hᵢ), for the level's information D and the case's derivatives gᵢ and hᵢ
+        in α. It is not taken if under a tenth of D is left, since it could then overshoot far.
+        """
         level, place = self.level[cases], self._place[cases]
         points = np.column_stack([np.broadcast_to(z, (len(cases), len(z))), self.alpha[level]])
         spans = np.column_stack([place, place >= 0, 0 * place - 1, level])
-        _, gradients, bends = self._evaluate(points, spans, None, False)
-        left = (diagonal := self.arrow.diagonal[level]) + bends[:, -1]
+        _, gradients, hessians = self._evaluate(points, spans, None, False)
+        left = (diagonal := self.arrow.diagonal[level]) + hessians[:, -1]
         steps = gradients[:, -1] / left
         return self.alpha[level] - np.where(self.moving[cases] & (left > diagonal / 10), steps, 0.0)
 
     def _whitened(self, sets: Ints) -> tuple[Floats, Floats, Floats, Ints]:
-        """The value, gradient and Hessian of each set's rows, in their own whitened coordinates.
+        """The value, gradient and Hessian of each set's rows, in the fit's whitened coordinates.
 
-        Also the position in x of each of those coordinates.
+        A set of w cases, padded with −1, involves only k + w coordinates: the border and one for
+        each case's level. Cases of the same level share the first one's. The last result gives the
+        position in x of each coordinate, (sets, k + w).
         """
         arrow, (count, width) = self.arrow, sets.shape
         cases, z = sets.ravel(), self.solution.x[arrow.levels.border]
@@ -210,14 +240,17 @@ class LevelTerms:
         basis[:, k, :k] = -arrow.slopes[level] @ arrow.border.whitener
         basis[np.arange(len(cases)), k, k + slots] = np.sqrt(reciprocal(arrow.diagonal))[level]
         slopes = (gradients[:, None] @ basis).reshape(count, width, -1).sum(axis=1)
-        bends = (basis.mT @ hessians @ basis).reshape(count, width, k + width, -1).sum(axis=1)
+        hessians = (basis.mT @ hessians @ basis).reshape(count, width, k + width, -1).sum(axis=1)
         border = np.broadcast_to(arrow.levels.border, (count, k))
         positions = np.hstack([border, arrow.levels.start + by_set])
-        return values.reshape(sets.shape).sum(axis=1), slopes, bends, positions
+        return values.reshape(sets.shape).sum(axis=1), slopes, hessians, positions
 
     def steps(self, sets: Ints) -> Steps:
-        """As `one_step`. Outside a set's own levels and the border the whitened information stays
-        the identity, so each step solves a system of that size alone."""
+        """One Newton step from the fit without each set of cases, as `one_step` gives.
+
+        Outside a set's own levels and the border the whitened information stays the identity, so
+        each step solves a system of that size alone.
+        """
         x, clear, parts = self.solution.x, clear_of_bounds(self.solution), []
         elements = sets.shape[1] * (len(self.arrow.levels.border) + sets.shape[1]) ** 2 + len(x)
         for chunk in np.array_split(

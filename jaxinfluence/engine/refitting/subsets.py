@@ -27,13 +27,26 @@ from jaxinfluence.engine.likelihood import (
 from jaxinfluence.engine.tracing import kernel
 
 STEPS = 40
-_GAIN = 1e-3  # of the log-likelihood; a step that promises less is the last
-_FLAT = 1e-10  # of the largest scaled curvature
-_EXACT = 1e-6  # standard errors in one float of an estimate
+ROUGH_GAIN = 1e-3
+"""The predicted gain in L at which a subset's ascent stops. The values only rank subsets and give
+the forward search's costs, which matter only above 1.5."""
+_LEAST_CURVATURE = 1e-10
+"""A floor on the eigenvalues of an information with unit diagonal, so that a singular subset has a
+finite step."""
+EXACT_FIT_ROUNDING = 1e-6
+"""The rounding error of a subset's estimate, in its own standard errors, beyond which the subset
+counts as fitting exactly. A heuristic margin: as a variance tends to 0 the ascent stalls on
+rounding, which would otherwise pass for convergence."""
 
 
 @kernel
 def _terms(terms: Terms, shared: Inputs, own: Inputs, xs: jax.Array, *, column: str) -> Any:
+    """Each case's unweighted term of L at each point, (points, cases).
+
+    `own` has a leading axis over the points. Where L is not given row by row, a case's term is
+    ∂L/∂ωᵢ.
+    """
+
     def one(x: jax.Array, columns: Inputs) -> jax.Array:
         inputs = {**shared, **columns}
         if terms.by_row:
@@ -54,7 +67,13 @@ class Rough(NamedTuple):
 class Subsets:
     """Some cases of a fit, in data sets that differ in the columns of `draws`.
 
-    Each member of a job names its data set, and its cases by a mask over `cases` or by positions.
+    The methods work on m subsets at once. `sets` (m,) gives each one's data set and `xs` (m, p) its
+    point. `members` gives its cases, as a mask (m, n) over `cases` or as k positions (m, k) in it.
+
+    Attributes:
+        count: The number of data sets.
+        basis: The r directions in which the parameters may move, (p, r).
+        bounded: Which of those directions belong to a bounded parameter, (r,).
     """
 
     def __init__(self, solution: Solution, cases: Ints, draws: Sequence[Inputs] = ({},)) -> None:
@@ -74,9 +93,15 @@ class Subsets:
         self._coordinates = np.abs(np.linalg.pinv(self.basis, rtol=0)).T
         inwards = solution.region.pinned(solution.x) * (solution.start - solution.x) / 10
         self.home = solution.x + inwards
-        """The estimate, moved off any bound that holds it: a subset may well leave that."""
+        """The default start: the estimate, with any parameter on a bound moved a tenth of the way
+        to the fit's starting value, since a subset's maximum may be interior."""
 
     def _run(self, work: Callable[..., Any], sets: Ints, members: Any, xs: Floats) -> Any:
+        """Call `work(shared, own, points)` on batches of subsets, and join the results.
+
+        `shared` has the columns common to a batch, and `own` those with a leading axis over it. A
+        few rows given by position are gathered; otherwise the other cases get weight 0.
+        """
         few = members.dtype != bool
 
         def batch(chosen: slice) -> Any:
@@ -106,11 +131,13 @@ class Subsets:
         return in_batches(batch, len(xs), size)
 
     def _length(self, rows: int, few: bool) -> int:
+        """The padded number of rows, so that similar jobs share a compiled kernel."""
         if not few:
             return padded_rows(rows, self.terms.footprint_of(1))
         return max(rows, FEW_ROWS) if self.solution.likelihood.small else rows
 
     def _weighted(self, members: Any) -> Floats:
+        """Each subset's column of weights, which is 0 outside the subset."""
         if members.dtype != bool:
             members = np.any(members[:, :, None] == np.arange(len(self.cases)), axis=1)
         if self.by_row:
@@ -127,7 +154,11 @@ class Subsets:
         return np.where(np.isfinite(values), values, -np.inf)
 
     def _evaluate(self, sets: Ints, members: Any, xs: Floats, prior: bool) -> Any:
-        """Values, and the slopes and informations along the paths that `Bounds.move` follows."""
+        """Values (m,), slopes (m, r) and informations (m, r, r) along the paths of `Bounds.move`.
+
+        A parameter at distance d from its bound moves by d·(exp(s/d) − 1) for a step s, which adds
+        gradient/d to its diagonal entry of the Hessian. The value is −∞ if anything is not finite.
+        """
         basis, others = self.basis, self.solution.likelihood.prior
 
         def work(shared: Inputs, own: Inputs, points: Floats) -> Any:
@@ -137,13 +168,13 @@ class Subsets:
             return tuple(map(np.add, parts, many_derivatives(others, {}, {}, points, basis)))
 
         values, gradients, products = self._run(work, sets, members, xs)
-        logs = np.nan_to_num(gradients / (xs - self.solution.bounds.nearest(xs)))
-        informations = -basis.T @ (products + logs[:, :, None] * basis)
+        path_curvature = np.nan_to_num(gradients / (xs - self.solution.bounds.nearest(xs)))
+        informations = -basis.T @ (products + path_curvature[:, :, None] * basis)
         finite = np.isfinite(values + informations.sum(axis=(1, 2)) + gradients.sum(axis=1))
         return np.where(finite, values, -np.inf), gradients @ basis, informations
 
     def rejoined(self, sets: Ints, members: Bools, near: Floats, expected: Floats) -> Rough:
-        """Ascend from nearby, and also from the fit wherever that ends below the value expected."""
+        """Maximise from `near`, and retry from `home` where the value is below `expected`."""
         found = self.maximise(sets, members, near)
         if len(low := np.flatnonzero(found.values < expected)):
             again = self.maximise(sets[low], members[low], np.tile(self.home, (len(low), 1)))
@@ -160,10 +191,13 @@ class Subsets:
         hold: bool = False,
         prior: bool = True,
     ) -> Rough:
-        """Ascend from each point, or from the fit if L is not finite there.
+        """Damped Newton ascent from each point, or from `home` if L is not finite there.
+
+        A step that does not raise L is rejected and the next is a quarter as long. One that does
+        lets the next be four times as long, up to the full Newton step.
 
         With `hold`, the bounded parameters stay as they are. A variance may then be far too large,
-        so that a small gain says little.
+        which shrinks every gain, so the ascent stops only at `ROUGH_GAIN`⁴.
         """
         xs, bounds, moving = np.array(xs), self.solution.bounds, ~(self.bounded & hold)
         state = self._evaluate(sets, members, xs, prior)
@@ -171,24 +205,30 @@ class Subsets:
             xs[lost] = self.home
             _update(state, lost, self._evaluate(sets[lost], members[lost], xs[lost], prior))
         values, slopes, informations = state
-        active, shares = np.flatnonzero(np.isfinite(values)), np.ones(len(xs))
+        active, damping = np.flatnonzero(np.isfinite(values)), np.ones(len(xs))
         for left in range(steps, -1, -1):
             moves, gains = _newton(slopes[active], informations[active], moving)
-            going = gains * shares[active] > (_GAIN**4 if hold else _GAIN)
+            going = gains * damping[active] > (ROUGH_GAIN**4 if hold else ROUGH_GAIN)
             active, moves = active[going], moves[going]
             if not left or not len(active):
                 break
-            moves = (moves * shares[active, None]) @ self.basis.T
+            moves = (moves * damping[active, None]) @ self.basis.T
             trials = bounds.move(xs[active], moves, np.ones(1))
             reached = self._evaluate(sets[active], members[active], trials, prior)
             rose = reached[0] > values[active]
             xs[active[rose]] = trials[rose]
             _update(state, active[rose], [part[rose] for part in reached])
-            shares[active] = np.where(rose, np.minimum(4 * shares[active], 1), shares[active] / 4)
+            damping[active] = np.where(
+                rose, np.minimum(4 * damping[active], 1), damping[active] / 4
+            )
+        # ε·|x| in the subset's own standard errors, which vanish if it fits exactly. The limit is
+        # relaxed where the full fit itself could be resolved only coarsely.
         sizes = np.abs(xs) @ self._coordinates
-        grain = EPS * np.max(sizes * np.sqrt(np.abs(np.diagonal(informations, 0, 1, 2))), axis=1)
-        regular = np.isfinite(values) & (grain < max(_EXACT, 1e3 * self.solution.tolerance))
-        regular[active] = False
+        rounding = EPS * np.max(sizes * np.sqrt(np.abs(np.diagonal(informations, 0, 1, 2))), axis=1)
+        regular = np.isfinite(values) & (
+            rounding < max(EXACT_FIT_ROUNDING, 1e3 * self.solution.tolerance)
+        )
+        regular[active] = False  # these ran out of steps
         return Rough(xs, values, regular)
 
 
@@ -198,22 +238,31 @@ def _update(state: Sequence[Any], members: Ints, new: Sequence[Any]) -> None:
 
 
 def _newton(slopes: Floats, informations: Floats, moving: Bools) -> tuple[Floats, Floats]:
-    """Steps that are uphill whatever the curvature, and the gains that they promise."""
+    """Modified Newton steps s (m, r), and their predicted gains gᵀs/2 (m,).
+
+    The information is scaled to a unit diagonal and its eigenvalues are replaced by their absolute
+    values, so every step is uphill (Nocedal and Wright 2006, section 3.4). Only the `moving`
+    coordinates change. The floor on the scales and the clip guard against overflow.
+    """
     scales = np.sqrt(np.abs(np.diagonal(informations, 0, 1, 2)))
     inverse = moving / np.maximum(scales, 1e-100)
     values, vectors = np.linalg.eigh(
         np.clip(informations * inverse[:, None] * inverse[..., None], -1e9, 1e9)
     )
     along = ((slopes * inverse)[:, None] @ vectors)[:, 0]
-    steps = along / np.maximum(np.abs(values), _FLAT)
+    steps = along / np.maximum(np.abs(values), _LEAST_CURVATURE)
     return (vectors @ steps[..., None])[..., 0] * inverse, np.sum(along * steps, axis=1) / 2
 
 
 def _basis(solution: Solution) -> tuple[Floats, Bools]:
-    """Moves that whiten the unbounded parameters and part the bounded ones; and which are those."""
-    face = solution.region.fixed
-    basis = face.along(np.eye(len(face.free)))
-    bounded = np.isfinite(solution.bounds.nearest(solution.x))[face.free]
+    """A basis (p, r) of the moves that are not fixed, and which columns are bounded parameters.
+
+    The unbounded columns are whitened by the fit's information. Each bounded parameter keeps a
+    column of its own, so that it can be held.
+    """
+    fixed = solution.region.fixed
+    basis = fixed.along(np.eye(len(fixed.free)))
+    bounded = np.isfinite(solution.bounds.nearest(solution.x))[fixed.free]
     root = np.linalg.qr(solution.metric.measure(basis[:, ~bounded]), "r")
     basis[:, ~bounded] = basis[:, ~bounded] @ np.linalg.inv(root)
     return basis, bounded
