@@ -1,4 +1,10 @@
-"""The greedy search behind `drop_to_flip`."""
+"""The greedy search behind `drop_to_flip`.
+
+Cases are ranked by the derivative of the margin in their weights, as in the approximate maximum
+influence perturbation of Broderick, Giordano and Meager (2020). The rest is our own heuristic:
+delete some of the leaders, refit exactly, and rank again; then put back any that are not needed.
+The set that it finds does flip the conclusion, but may not be the smallest.
+"""
 
 import functools
 import math
@@ -18,11 +24,12 @@ from jaxinfluence.engine.sensitivity import robust_se_slope, wald
 from jaxinfluence.schemes import bind, case_weights
 
 _ONE_AT_A_TIME = 8  # up to this many cases to go, each is chosen by exact refits
-_RIVALS = 6  # cases refitted for each such choice
+_CANDIDATES = 6  # cases refitted for each such choice
 _WATCHED = 16  # cases with the longest Newton steps, and as many with the highest leverage
 _SCREENING = 2e9  # the most that cases × p³ may be, for a Newton step without each
 _TRIMMED = 24  # the least useful members that are tried back in
-_SMALL = 20_000  # cases; beyond this a refit is dear, and one case matters little
+_SMALL = 20_000  # cases; beyond this a refit is expensive, and one case matters little
+_SETBACKS = 3  # steps that fail to lower the margin, after which the search gives up
 
 
 @dataclass(frozen=True)
@@ -36,9 +43,15 @@ class Step:
 
 
 class FlipSearch:
-    """Drives margin = side·θ̂ⱼ + width·seⱼ below zero.
+    """Deletes cases until margin = side·θ̂ⱼ + width·seⱼ is at most zero, for j = `position`.
 
-    Cases are numbered over all processes, and only what they share steers the search.
+    Cases are numbered over all processes. Every decision uses only values that all of them hold, so
+    they take the same steps.
+
+    Attributes:
+        visited: The full fit, and each step taken since.
+        block_limit: The most cases that the next step may delete. It shrinks after a failed refit.
+        small: Whether there are few enough cases to choose among them by exact refits.
     """
 
     def __init__(
@@ -49,17 +62,18 @@ class FlipSearch:
         self.full = self._state(np.empty(0, int), removal.solution)
         self.visited = [self.full]
         self.pool = removal.pool(len(removal.weights))
-        self.stride = self.pool.count
-        self.careful = self.pool.count <= _SMALL
+        self.block_limit = self.pool.count
+        self.small = self.pool.count <= _SMALL
 
     def _state(self, cases: Ints, solution: Solution) -> Step:
         se = float(
             standard_errors(solution, self.covariance, np.array([self.position]))[self.position]
         )
-        reach = self.width * se if self.width else 0.0
-        return Step(cases, solution, se, float(self.side * solution.theta[self.position] + reach))
+        offset = self.width * se if self.width else 0.0
+        return Step(cases, solution, se, float(self.side * solution.theta[self.position] + offset))
 
     def without(self, cases: Ints, near: Step) -> Step | None:
+        """The exact refit without these cases, started from `near`; None if it has no margin."""
         solution = self.removal.without(self.pool.positions(cases), near.solution.x)
         # A parameter on its bound has no standard error, and no slope to follow.
         if isinstance(solution, Failure) or not solution.free[self.position]:
@@ -68,7 +82,10 @@ class FlipSearch:
         return None if math.isnan((state := self._state(cases, solution)).margin) else state
 
     def gains(self, state: Step) -> Floats:
-        """The first-order fall in the margin from removing each of this process's cases."""
+        """∂margin/∂ωᵢ, the first-order fall from removing each of this process's cases.
+
+        It is −∞ for a case that is already gone.
+        """
         solution, column = state.solution, self.removal.column
         weights = bind(case_weights(), solution)
         gains = self.side * wald.estimate_slope(solution, weights, self.position)
@@ -89,13 +106,18 @@ class FlipSearch:
         return self.side * estimates, shares
 
     def _can_step(self, count: int) -> bool:
+        """Whether a Newton step without each of so many cases fits the time and memory budgets."""
         operations, estimates = self.removal.cost_of_steps(count)
         affordable = operations <= _SCREENING and estimates <= MOST_ESTIMATES // 4
         return self.removal.has_cheap_steps and affordable
 
     @functools.cached_property
     def _watched(self) -> Ints:
-        """From the one screening of all cases, those that first order may later underrate."""
+        """The cases whose gains may understate their effect, found once at the full fit.
+
+        They are the leaders by a Newton step and by leverage h, since a gain omits the factor 1/(1
+        − h).
+        """
         solution = self.full.solution
         present = self.pool.numbers(np.flatnonzero(self.removal.weights))
         if not self._can_step(len(present)):
@@ -103,23 +125,23 @@ class FlipSearch:
         moves, shares = self._newton_steps(solution, present)
         return present[np.r_[np.argsort(moves)[:_WATCHED], np.argsort(-shares)[:_WATCHED]]]
 
-    def _rivals(self, state: Step, order: Ints) -> Ints:
-        """The leaders to first order, and by a Newton step, which sees high leverage."""
-        if not self.careful:
+    def _candidates(self, state: Step, order: Ints) -> Ints:
+        """The cases to try by exact refits: the leaders by gain, and by a Newton step."""
+        if not self.small:
             return order[:1]
-        if not self._can_step(4 * _WATCHED) or len(order) <= 2 * _RIVALS:
-            return order[: 2 * _RIVALS]
+        if not self._can_step(4 * _WATCHED) or len(order) <= 2 * _CANDIDATES:
+            return order[: 2 * _CANDIDATES]
         watched = order[np.argsort(~np.isin(order, self._watched), kind="stable")][: 4 * _WATCHED]
         moves, _ = self._newton_steps(state.solution, watched)
-        return np.union1d(order[:_RIVALS], watched[np.argsort(moves)[: _RIVALS // 2]])
+        return np.union1d(order[:_CANDIDATES], watched[np.argsort(moves)[: _CANDIDATES // 2]])
 
     def _ranked(self, state: Step, room: int) -> tuple[Ints, Floats]:
         """The remaining cases and their gains, best first. Of many, just enough for the flip."""
         gains = self.gains(state)
         order = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > -np.inf)]
-        if not self.careful:
-            reach = np.cumsum(gains[order[:room]].clip(0))
-            order = order[: min(room, int(np.searchsorted(reach, state.margin)) + 1)]
+        if not self.small:
+            predicted = np.cumsum(gains[order[:room]].clip(0))
+            order = order[: min(room, int(np.searchsorted(predicted, state.margin)) + 1)]
         leaders = self.pool.numbers(order)
         gains = self.pool.at(gains, leaders)
         best = np.argsort(-gains, kind="stable")
@@ -131,27 +153,34 @@ class FlipSearch:
         return cases[np.argsort(sign * gains, kind="stable")]
 
     def _advance(self, state: Step, room: int) -> Step | None:
+        """Delete at most `room` more cases; None if no refit succeeds.
+
+        Far from the flip, delete half as many as the gains predict are needed. Near it, or if that
+        fails, delete the one candidate whose exact refit has the least margin.
+        """
         order, gains = self._ranked(state, room)
         useful = np.cumsum(gains[:room][gains[:room] > 0])
         needed = int(np.searchsorted(useful, state.margin)) + 1
-        if min(needed, room) > _ONE_AT_A_TIME or not self.careful:
+        if min(needed, room) > _ONE_AT_A_TIME or not self.small:
             # Half way, then rank again: the cases removed may have masked others.
-            count = min(len(useful), math.ceil(min(needed, room) / 2), self.stride)
+            count = min(len(useful), math.ceil(min(needed, room) / 2), self.block_limit)
             while count > 1:
                 if found := self.without(np.append(state.cases, order[:count]), state):
-                    self.stride *= 2
+                    self.block_limit *= 2
                     return found
                 # A refit with no maximum is slow, so back off fast and stay cautious.
-                self.stride = count = math.isqrt(count)
-        self.stride += 1
+                self.block_limit = count = math.isqrt(count)
+        self.block_limit += 1
         trials = (
-            self.without(np.append(state.cases, case), state) for case in self._rivals(state, order)
+            self.without(np.append(state.cases, case), state)
+            for case in self._candidates(state, order)
         )
         return min(filter(None, trials), key=lambda trial: trial.margin, default=None)
 
     def run(self, most: int) -> Step:
+        """A flip by at most `most` cases, or else the step that came closest."""
         state, setbacks = self.full, 0
-        while state.margin > 0 and len(state.cases) < most and setbacks < 3:
+        while state.margin > 0 and len(state.cases) < most and setbacks < _SETBACKS:
             if (reached := self._advance(state, most - len(state.cases))) is None:
                 break
             setbacks += reached.margin >= state.margin
@@ -160,12 +189,16 @@ class FlipSearch:
         return self._trim(closest) if closest.margin <= 0 else closest
 
     def _trim(self, state: Step) -> Step:
-        """Put back every case that the flip does not need."""
+        """Put back cases while the flip still holds.
+
+        First the latest deletions go back in blocks, which halve on each failure. Then those with
+        the least gain are tried one at a time.
+        """
         step = len(state.cases) // 8
         while step > 1 and len(state.cases) > step:
             shorter = self.without(state.cases[:-step], state)
             state, step = (shorter, step) if shorter and shorter.margin <= 0 else (state, step // 2)
-        for case in self.by_gain(state.cases, 1)[: _TRIMMED if self.careful else 2]:
+        for case in self.by_gain(state.cases, 1)[: _TRIMMED if self.small else 2]:
             shorter = self.without(state.cases[state.cases != case], state)
             state = shorter if shorter and shorter.margin <= 0 else state
         return state

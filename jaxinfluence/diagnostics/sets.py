@@ -1,4 +1,4 @@
-"""A search for jointly influential sets of cases."""
+"""A beam search for jointly influential sets of cases, scored by one Newton step."""
 
 import itertools
 import math
@@ -30,6 +30,8 @@ _BEAM = 100  # sets of each size that are extended by one more case
 _CONFIRMED = 24  # sets of each size that are refitted exactly
 _MOST_WORK = 2e12  # steps × parameters³
 _SYNERGY = 0.5
+"""The share of the gain from perfectly aligned cases that a set must show over its subsets. A
+heuristic: halfway between extra cases that add nothing and ones that add as much as the rest."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,6 +100,14 @@ class InfluentialSets:
 
 
 class _BeamSearch:
+    """The state of the search. Sets are sorted tuples of positions.
+
+    Attributes:
+        exact: Each refitted set's displacement; NaN if its refit failed.
+        refits: Its estimates, in the engine's coordinates.
+        screened: How many sets have been scored by one step.
+    """
+
     def __init__(self, removal: Removal, chosen: Ints, thresholds: Floats) -> None:
         self.thresholds = thresholds
         self.removal, self.solution, self.chosen = removal, removal.solution, chosen
@@ -115,6 +125,7 @@ class _BeamSearch:
         return [np.argsort(-score, kind="stable") for score in (*scores, leverage)]
 
     def confirm(self, sets: Iterable[Cases]) -> None:
+        """Refit exactly those sets that have not been refitted yet."""
         new = [cases for cases in dict.fromkeys(sets) if cases not in self.exact]
         if new:
             refits = self.removal.refits([np.array(cases) for cases in new])
@@ -134,12 +145,12 @@ class _BeamSearch:
         return present[pd.unique(rankings[:size].ravel())[:size]].tolist()
 
     def grow(self, beam: list[Cases], pool: list[int]) -> list[Cases]:
-        """The sets that are one case larger, best first, without those that hold a fatal one."""
-        fatal = [set(cases) for cases, drop in self.exact.items() if math.isnan(drop)]
+        """The sets one case larger, best first. Supersets of a failed refit's set are skipped."""
+        unconverged = [set(cases) for cases, drop in self.exact.items() if math.isnan(drop)]
         larger = {
             tuple(sorted({*cases, new})) for cases in beam for new in pool if new not in cases
         }
-        sets = sorted(cases for cases in larger if not any(f.issubset(cases) for f in fatal))
+        sets = sorted(cases for cases in larger if not any(f.issubset(cases) for f in unconverged))
         return [sets[i] for i in self.screen(np.array(sets))[0]] if sets else []
 
     def adds_to(self, part: Cases, cases: Cases) -> bool:
@@ -152,48 +163,60 @@ class _BeamSearch:
 
     @property
     def strong(self) -> list[Cases]:
+        """The refitted sets that pass the threshold for their size."""
         return [c for c, drop in self.exact.items() if drop > self.thresholds[len(c) - 1]]
 
     def leaders(self, ranked: list[Cases], count: int) -> list[Cases]:
-        """Supersets of one strong set would fill any list, so the rest get places of their own."""
+        """The best `count` sets, and the best `count` that contain no strong set.
+
+        The supersets of one strong set would otherwise fill the list.
+        """
         strong = list(map(set, self.strong))
         fresh = (cases for cases in ranked if not any(s < set(cases) for s in strong))
         return [*ranked[:count], *itertools.islice(fresh, count)]
 
 
 def _subsets(cases: Cases) -> list[Cases]:
-    """Those one smaller, and the single cases."""
+    """The subsets that are one case smaller, and the single cases."""
     smaller = itertools.combinations(cases, len(cases) - 1) if len(cases) > 1 else ()
     return [*smaller, *((case,) for case in cases if len(cases) > 2)]
 
 
-def _cover(parts: list[Cases], reach: dict[Cases, float]) -> Iterator[Cases]:
-    """Few of the parts that still hold all their cases, so that overlaps are not counted often."""
+def _cover(parts: list[Cases], roots: dict[Cases, float]) -> Iterator[Cases]:
+    """A greedy set cover of the parts' cases, so that overlaps are seldom counted twice.
+
+    Ties go to the part with the larger √displacement, which `roots` holds.
+    """
     left = {case for part in parts for case in part}
     while left:
-        best = max(parts, key=lambda part: (len(left.intersection(part)), reach[part]))
+        best = max(parts, key=lambda part: (len(left.intersection(part)), roots[part]))
         left.difference_update(best)
         yield best
 
 
-def _rides(cases: Cases, search: _BeamSearch, kept: list[Cases]) -> bool:
-    """Whether a set adds little to a subset, or to the sum of its influential parts.
+def _is_swamped(cases: Cases, search: _BeamSearch, kept: list[Cases]) -> bool:
+    """Whether a set adds little to a subset, or to its influential parts, which are in `kept`.
 
-    On the scale √displacement, m equal and aligned cases beat s of them by a factor of m/s. A
-    set must show half of that gain.
+    The rules are our own heuristics. They use r = √displacement, which is a length, so m equal and
+    aligned cases have m/s times the r of s of them. With c = `_SYNERGY`, a set of m is swamped if:
+
+        1. its r is below 1 + c·(m/s − 1) times that of some refitted subset of s; or
+        2. influential parts cover it, and its r is below 1 + c times the sum of theirs; or
+        3. they do not cover it, and its other cases are not influential once some part is gone.
     """
     exact = search.exact
-    reach = {other: math.sqrt(max(exact[other], 0)) for other in exact if set(other) <= set(cases)}
-    own = reach.pop(cases)
-    if any(own < (1 + _SYNERGY * (len(cases) / len(s) - 1)) * reach[s] for s in reach):
+    roots = {other: math.sqrt(max(exact[other], 0)) for other in exact if set(other) <= set(cases)}
+    own = roots.pop(cases)
+    if any(own < (1 + _SYNERGY * (len(cases) / len(s) - 1)) * roots[s] for s in roots):
         return True
-    parts = [other for other in kept if other in reach]
+    parts = [other for other in kept if other in roots]
     if {case for other in parts for case in other} == set(cases):
-        return own < (1 + _SYNERGY) * sum(reach[other] for other in _cover(parts, reach))
+        return own < (1 + _SYNERGY) * sum(roots[other] for other in _cover(parts, roots))
     return not all(search.adds_to(part, cases) for part in parts)
 
 
 def _verdicts(search: _BeamSearch) -> dict[Cases, str]:
+    """Each refitted set's verdict. Smaller sets go first, since larger ones depend on them."""
     verdicts: dict[Cases, str] = {}
     kept: list[Cases] = []
     for cases in sorted(search.exact, key=len):
@@ -201,7 +224,7 @@ def _verdicts(search: _BeamSearch) -> dict[Cases, str]:
             verdicts[cases] = "unconverged"
         elif search.exact[cases] <= search.thresholds[len(cases) - 1]:
             verdicts[cases] = "not influential"
-        elif _rides(cases, search, kept):
+        elif _is_swamped(cases, search, kept):
             verdicts[cases] = "swamped"
         else:
             verdicts[cases] = "influential"
@@ -210,6 +233,7 @@ def _verdicts(search: _BeamSearch) -> dict[Cases, str]:
 
 
 def _require_affordable(removal: Removal, steps: int) -> None:
+    """Refuse a search whose Newton steps would pass the limit on memory or on work."""
     size = len(removal.solution.x)
     # The steps of one size are held together, and they are at most a quarter of all.
     held = removal.cost_of_steps(max(len(removal.weights), steps // 4)).estimates
@@ -285,12 +309,14 @@ def influential_sets(
         ranked = search.grow(beam, members)
         search.confirm(search.leaders(ranked, _CONFIRMED))
         beam = search.leaders(ranked, _BEAM)
+    # Judging a strong set needs the exact displacements of its subsets.
     while needed := [s for c in search.strong for s in _subsets(c) if s not in search.exact]:
         search.confirm(needed)
     return _result(search)
 
 
 def _result(search: _BeamSearch) -> InfluentialSets:
+    """Label the refitted sets, by falling displacement, and warn of those that failed."""
     solution, verdicts = search.solution, _verdicts(search)
     order = sorted(search.exact, key=lambda cases: -np.nan_to_num(search.exact[cases], nan=-1.0))
     index = set_labels(solution.labels, map(np.array, order))

@@ -14,7 +14,8 @@ DRAWS = (24, 96, 288)
 """The total number of simulations after each round."""
 _SIZE_PENALTY = 0.4
 """A step that would name k cases has its mean raised by this many standard deviations times log k.
-A heuristic, so that it takes more evidence to call many cases outliers than one."""
+A heuristic, so that it takes more evidence to call many cases outliers than one. The limits for
+borderline cases have no such penalty."""
 _INTERVAL_WIDTH = 2.5
 """Half the width of a limit's Monte Carlo interval, in standard errors: about 99% coverage."""
 _LEAST_SPREAD = 0.1
@@ -27,8 +28,8 @@ def limits(costs: Floats, level: float, side: int = 0) -> Floats:
     `costs` is (N simulations, steps). Each step is standardized by its mean and standard deviation,
     both raised to at least the last step's, so that a case which passes any limit would also stand
     out alone. Each search's largest standardized cost is taken to follow a Gumbel law, which gives
-    a far steadier limit than an order statistic. Fitted by moments m and s, its quantile is m +
-    K·s, where
+    a far steadier limit than an order statistic. Fitted by moments m and s, its quantile is
+    m + K·s, where
 
         K = (√6/π)·(−log(−log(1 − level)) − γ),
 
@@ -39,13 +40,10 @@ def limits(costs: Floats, level: float, side: int = 0) -> Floats:
     counts, filled = np.maximum(known.sum(axis=0), 1), np.where(known, costs, 0.0)
     means = filled.sum(axis=0) / counts
     spreads = np.sqrt(np.sum(known * (filled - means) ** 2, axis=0) / np.maximum(counts - 1, 1))
-    means, spreads = (
-        np.maximum(means, means[-1]),
-        np.maximum(spreads, max(spreads[-1], _LEAST_SPREAD)),
-    )
-    means = means + _SIZE_PENALTY * spreads * np.log(np.arange(len(means), 0, -1)) * (
-        level < BORDERLINE
-    )
+    means = np.maximum(means, means[-1])
+    spreads = np.maximum(spreads, max(spreads[-1], _LEAST_SPREAD))
+    named = np.arange(len(means), 0, -1)
+    means = means + _SIZE_PENALTY * spreads * np.log(named) * (level < BORDERLINE)
     peaks = np.max((filled - means) / spreads, axis=1)
     factor = (-math.log(-math.log1p(-level)) - np.euler_gamma) * 6**0.5 / math.pi
     factor += side * _INTERVAL_WIDTH * ((1 + 1.14 * factor + 1.1 * factor**2) / len(costs)) ** 0.5

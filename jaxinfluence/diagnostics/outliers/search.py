@@ -169,7 +169,7 @@ class ForwardSearch:
         return np.concatenate(parts)
 
     def outliers(self, limit: Floats) -> dict[int, float]:
-        """The cases confirmed at the first step that passes its limit and confirms any, with costs."""
+        """The suspects that remain from the first step over its limit to have any, with costs."""
         if self.sampled:
             return self._among_all(float(limit[-1]))
         steps = np.flatnonzero(self.costs > limit).tolist()

@@ -1,4 +1,14 @@
-"""Decides the report's findings: curvatures suggest, exact refits judge, simulation calibrates."""
+"""Decides the report's findings. docs/verdicts.md gives the rules in words.
+
+judging      `judge`, the entry point
+screening    each case's curvature under each scheme
+candidates   the cases and sets that cheap measures rank highest
+trials       their exact refits
+search       the most influential case and set of each size
+calibration  a Monte Carlo test of those against simulated data
+influence    applies that test, in rounds
+findings     joins its results with the outliers and the vital cases
+"""
 
 from jaxinfluence.diagnostics.verdict.calibration import LEVELS
 from jaxinfluence.diagnostics.verdict.findings import Evidence

@@ -1,4 +1,4 @@
-"""How influential the leading case and the leading pair are when the model holds."""
+"""The null distribution of the displacement of the leading case and pair, by simulation."""
 
 from collections.abc import Iterator
 from itertools import chain, tee
@@ -22,17 +22,22 @@ LEVELS: dict[Test, float] = {"case": 0.02, "pair": 0.0, "neighbours": 0.02}
 series, which has no forward search, has neighbours. Any other pair is at most borderline: being
 the pick of so many, it is seldom far enough from the limit for every seed to agree."""
 _BORDERLINE = 0.1
+"""The share of clean data sets whose leader is called at least borderline."""
 
 _FEWEST, _MOST, _MOST_IF_LARGE = 19, 199, 49  # draws
-_BATCH = 25
-_SLACK = 2  # matches beyond the borderline share, so that a finding is never cleared by luck
-_HOPELESS = 10  # matches, after which no more draws could give a finding
-_GROSS = 2  # times a limit from few draws
-_WARM_UP = 8
+_BATCH = 25  # simulated data sets that are fitted at once
+_SLACK = 2  # matches beyond the borderline share, so that a few early ones do not clear a finding
+_HOPELESS = 10  # matches, after which no more draws could give a finding: 2% of 200 is only 4
+_GROSS = 2
+"""A displacement this many times both the limit and the largest draw is unusual with no more draws.
+A heuristic margin for the error of a limit from few draws."""
+_TIE = 1e-9
+"""A margin for rounding, so that equal displacements, or a whole-number rank, count as such."""
+_WARM_UP = 8  # simulations before their median score is used to skip refits
 _RIVALS = 3  # refits of one case in each simulation, at most
 _CLOSE = 0.6  # of the leader's score; a case below it will hardly overtake in an exact refit
-_SMALL_WORK = 2**18
-_LARGE_WORK = 2**24
+_SMALL_WORK = 2**18  # cases × parameters², above which there are fewer draws
+_LARGE_WORK = 2**24  # and above which there are none
 _SERIES_COST = 80  # of a step of the Kalman filter, against a row of a regression
 
 
@@ -46,9 +51,14 @@ def _work(solution: Solution) -> int:
 
 
 class Reference:
-    """The largest displacements in simulated data, drawn until a grade is sure.
+    """A sequential Monte Carlo test of a displacement, against the largest in simulated data.
 
-    Stopping early where many draws match the data follows Besag and Clifford (1991).
+    A match is a simulated data set whose largest displacement is at least the one observed.
+    Stopping early where many draws match follows Besag and Clifford (1991); the other stopping
+    rules in `grade` are our own.
+
+    Attributes:
+        largest: For each test, the largest displacement in each data set drawn so far.
     """
 
     def __init__(self, search: InfluenceSearch, draw: Draw) -> None:
@@ -63,6 +73,10 @@ class Reference:
         self._scores: list[float] = []
 
     def _single(self, search: InfluenceSearch) -> float:
+        """The largest displacement by one case in a simulated fit, from refits of its leaders.
+
+        It is 0 if no case scores high enough to be worth a refit.
+        """
         if not search.deletes:
             return float(np.nan_to_num(search.singles[0].displacement))
         removal = search.refits.removal
@@ -83,7 +97,11 @@ class Reference:
         return drop
 
     def _pair(self, search: InfluenceSearch, test: Test) -> float:
-        """A pair that prevents separation outdoes any other, and small binary data have many."""
+        """The largest displacement by a candidate pair in a simulated fit.
+
+        It is infinite if the estimates diverge without some pair. A pair that prevents separation
+        outdoes any other, and small binary data have many.
+        """
         vital = [trial.cases[0] for trial in self.search.singles if trial.vital]
         pairs = (
             search.candidates.sets(2, vital) if test == "pair" else search.candidates.neighbours()
@@ -100,12 +118,13 @@ class Reference:
         return chain.from_iterable(map(self._batch, range(0, 3 * _MOST, _BATCH)))
 
     def _stream(self, test: Test, fits: Iterator[Solution | None]) -> Iterator[float]:
-        own, lost = self.search, 0
+        """The test's statistic in each usable simulated fit. It gives up if most are unusable."""
+        own, failed = self.search, 0
         for fitted in fits:
             if fitted is not None and can_screen(fitted, own.of):
                 search = InfluenceSearch(fitted, own.chosen, own.of)
                 yield self._single(search) if test == "case" else self._pair(search, test)
-            elif (lost := lost + 1) > max(len(self.largest[test]), _FEWEST):
+            elif (failed := failed + 1) > max(len(self.largest[test]), _FEWEST):
                 raise NoReference("most data sets simulated from the fit have no interior maximum")
 
     @property
@@ -115,15 +134,25 @@ class Reference:
         return float(np.quantile(self.largest["case"], 1 - _BORDERLINE, method="lower"))
 
     def limit(self, test: Test) -> float:
-        """The displacement to pass. Beyond the largest draw, the tail is taken to fall as 1/x."""
+        """The critical value: of N draws the kth largest, where k = ⌊level·(N + 1)⌋.
+
+        With too few draws for k ≥ 1, the largest is extrapolated from its tail probability 1/(N +
+        1), by taking the tail to fall as 1/x.
+        """
         draws = sorted(self.largest[test])
-        rank = LEVELS[test] * (len(draws) + 1) + 1e-9
+        rank = LEVELS[test] * (len(draws) + 1) + _TIE
         return draws[-int(rank)] if rank >= 1 else draws[-1] / rank
 
     def grade(self, displacement: float, test: Test = "case") -> Grade:
+        """Grade a displacement, drawing more data sets until a stopping rule applies.
+
+        It is ordinary once the matches clearly exceed the borderline share. Otherwise it is
+        compared with the limit when there are many matches, it is far beyond all draws, or the
+        draws run out. A test at level 0 gives at most borderline.
+        """
         draws = self.largest[test]
         while True:
-            matches = sum(drawn >= displacement * (1 - 1e-9) for drawn in draws)
+            matches = sum(drawn >= displacement * (1 - _TIE) for drawn in draws)
             # The single case's limit is reported, so it needs some draws whatever the grade.
             if matches > _SLACK + _BORDERLINE * len(draws) and (
                 test != "case" or len(draws) >= _FEWEST
@@ -140,5 +169,5 @@ class Reference:
                     or len(draws) >= (_MOST if self.small else _MOST_IF_LARGE)
                 )
             ):
-                return "unusual" if displacement > self.limit(test) * (1 + 1e-9) else "borderline"
+                return "unusual" if displacement > self.limit(test) * (1 + _TIE) else "borderline"
             draws.append(next(self._streams[test]))

@@ -16,11 +16,11 @@ _SET_SIZES = (2, 3, 5, 10, LARGEST_SET)
 _CASES_PER_MEMBER = 7  # a larger share of the data is no longer "a few cases"
 _LEADERS = 4  # of each ranking, refitted one by one
 _SOLE_SUPPORT = 0.9  # a case with this share of the information in some direction may be vital
-_STEP_WORK = 2**26  # cases × parameters²
+_STEP_WORK = 2**26  # the most that cases × parameters² may be, for a Newton step without each
 
 
 def one_step_scores(removal: Removal, chosen: Ints, sets: Ints) -> tuple[Floats, Floats]:
-    """Each row's displacement after one Newton step, and its leverage."""
+    """The displacement after one Newton step without each of `sets` (m, k), and its leverage."""
     xs, _, leverage, _ = removal.steps(sets)
     return quadratic_displacement(removal.solution, xs, chosen), leverage
 
@@ -31,7 +31,11 @@ def can_step_every_case(removal: Removal) -> bool:
 
 
 def ranked(scores: Floats, labels: pd.Index) -> Ints:
-    """Positions of the largest scores. Labels break ties, so that the order of rows does not."""
+    """Positions of the `LARGEST_SET` largest scores in absolute value, with NaN last.
+
+    Scores that agree in single precision tie. Labels break ties, so that the order of rows does
+    not.
+    """
     with np.errstate(over="ignore"):
         sizes = np.nan_to_num(np.abs(scores), nan=-1.0).astype(np.float32)
     leaders = np.flatnonzero(sizes >= np.sort(sizes)[-LARGEST_SET:][0])
@@ -46,8 +50,13 @@ def _as_cases(positions: Ints) -> Cases:
 class Candidates:
     """Rankings of the cases by each scheme's Cᵢ, by l_max, by one Newton step and by leverage.
 
-    A masked case has little influence while its partners remain, but it shares their side of
-    l_max, or holds much of the information in some direction.
+    A masked case has little influence while its partners remain, but it shares their sign in l_max,
+    or holds much of the information in some direction.
+
+    Attributes:
+        alone: The rankings whose leaders are refitted singly.
+        together: The rankings whose first k cases are a candidate set of size k.
+        vital: Cases of such high leverage that there may be no maximum without them.
     """
 
     def __init__(self, removal: Removal, chosen: Ints, screens: list[Screen]) -> None:
@@ -71,6 +80,7 @@ class Candidates:
         return self.present[ranked(scores[self.present], self._labels)]
 
     def _side(self, direction: Floats) -> Ints:
+        """The cases with a positive entry in this direction, the largest first."""
         own = np.flatnonzero(direction[self.present] > 0)
         cases = self.present[own]
         return cases[ranked(direction[cases], self._labels[own])] if len(own) else cases
@@ -84,7 +94,7 @@ class Candidates:
         return list(dict.fromkeys([*leaders, *self.vital]))
 
     def neighbours(self) -> list[Cases]:
-        """In a series, the rivals for the most influential pair of adjacent points."""
+        """In a series, the pairs of adjacent points with the largest sums of Cᵢ."""
         if self.removal.solution.model.series is None or not len(self._curvatures):
             return []
         firsts = self.present[:-1][np.diff(self.present) == 1]
@@ -92,12 +102,17 @@ class Candidates:
         return [(first, first + 1) for first in firsts[largest(scores, _LEADERS)].tolist()]
 
     def set_sizes(self) -> list[int]:
+        """The sizes that are a small share of the cases, and leave one for each parameter."""
         most = max(len(self.present) // _CASES_PER_MEMBER, 2)
         spare = len(self.present) - int(self.removal.solution.free.sum())
         return [size for size in _SET_SIZES if size <= min(most, spare)]
 
     def sets(self, size: int, without: list[int], pairs: int = 1) -> list[Cases]:
-        """The rivals for the most influential set of this size."""
+        """Candidates for the most influential set of this size: the head of each ranking.
+
+        The cases `without` are left out of the rankings. For size 2, every pair of the rankings'
+        leaders is also scored by one Newton step, and the best `pairs` of them come first.
+        """
         rankings = [ranking[~np.isin(ranking, without)] for ranking in self.together]
         rivals = [_as_cases(ranking[:size]) for ranking in rankings if len(ranking) >= size]
         rivals += self.neighbours()[:1] if size == 2 else []

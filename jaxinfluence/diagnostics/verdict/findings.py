@@ -1,4 +1,4 @@
-"""Gathers the report's evidence: what the fit rests on, and which cases do not belong."""
+"""Gathers the report's evidence: the influential cases, the outliers and the vital cases."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,9 +21,9 @@ from jaxinfluence.engine.optimise import hessian_along
 from jaxinfluence.engine.refitting import Removal, simulator
 from jaxinfluence.errors import ConvergenceError, IdentifiabilityError
 
-_QUICK_WORK = 2**19  # cases searched × parameters²
-_REFITTED_ALONE = 20  # of the cases in findings
-_HIGH_LEVERAGE = 3  # times the mean
+_QUICK_WORK = 2**19  # cases searched × parameters², above which there is no forward search
+_REFITTED_ALONE = 20  # outliers that are also deleted singly, at most
+_HIGH_LEVERAGE = 3  # times the mean p/n, a usual rule of thumb for hat values
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Evidence:
         findings: Of the kinds `"outliers"`, `"vital"` and `"unusual"`.
         doubts: `"suspects"` beyond a gap in the forward search, and `"borderline"` influence.
         deletions: For each finding, the whole fit's refit without those cases and no others.
-        good_leverage: Cases that lead only because the outliers pull the fit away from them.
+        good_leverage: Cases that lead only because the outliers shift the fit away from them.
     """
 
     checked: list[Trial]
@@ -75,6 +75,7 @@ class Evidence:
 
 
 def _unmasked(solution: Solution, simulate: Any, seed: int, notes: list[str]) -> Unmasked | None:
+    """The result of `unmask`; or None, with the reason added to `notes`."""
     if (obstacle := obstacle_to_unmasking(solution)) is not None:
         reason = f"That {obstacle}."
     elif work(solution) > _QUICK_WORK:
@@ -89,7 +90,10 @@ def _unmasked(solution: Solution, simulate: Any, seed: int, notes: list[str]) ->
 
 
 def _leverage(solution: Solution, block: Ints, case: int) -> float:
-    """A case's share of the information on these parameters: for a linear model, its hat value."""
+    """A case's share of the information on these parameters: for a linear model, its hat value.
+
+    It is k − tr(J⁻¹J₍ᵢ₎), for the k × k blocks of the information with and without the case.
+    """
     metric, own = solution.metric, np.ix_(block, block)
     without = solution.likelihood.replace(Removal(solution).changed(np.array([case])))
     rest = -metric.unwhiten(hessian_along(without, solution.x, metric.basis)[2].T).T
@@ -98,7 +102,12 @@ def _leverage(solution: Solution, block: Ints, case: int) -> float:
 
 
 def _good_leverage(search: InfluenceSearch, rest: InfluenceSearch, doubted: Cases) -> Cases:
-    """The full fit's leaders that agree with the rest, and hold much of its information."""
+    """The good leverage points among the full fit's leading cases.
+
+    Each moves an estimate by at least half of `REAL_MOVE`, is not `doubted`, and has high leverage
+    in `rest`, the fit without the outliers. Leverage is on the parameters that may be negative,
+    which leaves out variances.
+    """
     leaders = {trial.cases[0] for trial in search.singles if trial.reach >= REAL_MOVE / 2}
     block = np.flatnonzero(signed(rest.solution) & rest.solution.free)
     high = _HIGH_LEVERAGE * len(block) / len(rest.candidates.present)
@@ -107,6 +116,7 @@ def _good_leverage(search: InfluenceSearch, rest: InfluenceSearch, doubted: Case
 
 
 def gather(search: InfluenceSearch, simulate: Any, seed: int, notes: list[str]) -> Evidence:
+    """Find the outliers and the vital cases, then test influence without the outliers."""
     unmasked = _unmasked(search.solution, simulate, seed, notes)
     findings, doubts, rest, outliers = list[Finding](), list[Finding](), search, Cases()
     if unmasked is not None:
@@ -124,8 +134,8 @@ def gather(search: InfluenceSearch, simulate: Any, seed: int, notes: list[str]) 
     doubts = [doubt for doubt in doubts + influence.borderline if set(doubt.trial.cases) - named]
     checked, good = search.singles, Cases()
     if search.deletes:
-        dearest = [] if unmasked is None else unmasked._positions.tolist()
-        more = [*dearest[:_REFITTED_ALONE], *positions(influence.unusual)]
+        costliest = [] if unmasked is None else unmasked._positions.tolist()
+        more = [*costliest[:_REFITTED_ALONE], *positions(influence.unusual)]
         checked = strongest_first(dict.fromkeys(checked + search.alone(more)))
     if rest is not search:
         good = _good_leverage(search, rest, positions(findings + doubts))

@@ -10,8 +10,10 @@ from jaxinfluence.diagnostics.verdict.search import InfluenceSearch, strongest_f
 from jaxinfluence.diagnostics.verdict.trials import Cases, Trial
 from jaxinfluence.engine.refitting import Draw
 
-REAL_MOVE = 1.0  # standard errors
-_ROUNDS = 5
+REAL_MOVE = 1.0
+"""The least move of an estimate, in standard errors, that can be a finding. A smaller one is within
+the estimate's own uncertainty, however rare it may be."""
+_ROUNDS = 5  # of setting findings aside and searching again, at most
 
 
 @dataclass(frozen=True)
@@ -39,13 +41,21 @@ def positions(findings: list[Finding]) -> Cases:
 
 
 def _needed(search: InfluenceSearch, reference: Reference, cases: Cases) -> Cases:
-    """Put back each case that is ordinary once the rest have gone (after Atkinson 1986)."""
+    """The members of a set that are still influential once the rest have gone.
+
+    This is a confirmation by adding back, after Atkinson (1986).
+    """
     return tuple(case for case in cases if search.refits.unmasked(case, cases) > reference.usual)
 
 
 def _patch(search: InfluenceSearch, reference: Reference, trial: Trial) -> Trial | None:
-    """The part of a larger set that needs all its m members, if it passes m limits."""
+    """The part of a larger set that is an unusual patch of a series, if any.
+
+    A heuristic: the set is pruned until each of its m members is needed, and its displacement over
+    m is then graded as a single case's.
+    """
     while len(trial.cases) > 2 and trial.reach >= REAL_MOVE:
+        # A patch has at least three members, so none could pass with less than this.
         if trial.displacement < 3 * reference.usual:
             break
         if (needed := _needed(search, reference, trial.cases)) == trial.cases:
@@ -57,6 +67,7 @@ def _patch(search: InfluenceSearch, reference: Reference, trial: Trial) -> Trial
 
 
 def _pair(search: InfluenceSearch, reference: Reference, trial: Trial, test: Test) -> list[Finding]:
+    """A pair's grade, if it moves an estimate enough. To be unusual it must need both cases."""
     if not trial.reach >= REAL_MOVE:
         return []
     grade = reference.grade(trial.displacement, test)
@@ -66,6 +77,7 @@ def _pair(search: InfluenceSearch, reference: Reference, trial: Trial, test: Tes
 
 
 def _sets(search: InfluenceSearch, reference: Reference) -> Iterator[Finding]:
+    """Grade the leading sets one at a time, so that the caller can stop simulating early."""
     neighbours = map(search.refits.trial, search.candidates.neighbours() if search.deletes else [])
     for trial in strongest_first(neighbours)[:1]:
         yield from _pair(search, reference, trial, "neighbours")
@@ -78,7 +90,7 @@ def _sets(search: InfluenceSearch, reference: Reference) -> Iterator[Finding]:
 
 
 def _round(search: InfluenceSearch, reference: Reference) -> list[Finding]:
-    """Single cases, and then sets until one is unusual, each under its grade."""
+    """Grade the single cases, and then the sets until something is unusual."""
     singles = [trial for trial in search.singles if trial.reach >= REAL_MOVE]
     found = {t.cases: Finding(reference.grade(t.displacement), t, search.aside) for t in singles}
     sets = _sets(search, reference)
@@ -89,7 +101,7 @@ def _round(search: InfluenceSearch, reference: Reference) -> list[Finding]:
 
 
 def _graded(search: InfluenceSearch, reference: Reference) -> list[Finding]:
-    """Search again without what was found, since it may hide more."""
+    """The findings of all rounds. Each deletes the last one's, which may have masked others."""
     graded: list[Finding] = []
     for _ in range(_ROUNDS):
         found = _round(search, reference)
@@ -104,7 +116,11 @@ def _graded(search: InfluenceSearch, reference: Reference) -> list[Finding]:
 def _confirmed(
     search: InfluenceSearch, reference: Reference, unusual: list[Finding]
 ) -> list[Finding]:
-    """Without those that only seemed unusual beside the others, as a patch's neighbours do."""
+    """The findings with a case that is still influential once all the others named have gone.
+
+    This clears a patch's neighbours, which seem unusual only beside it. If it would clear every
+    finding, all are kept.
+    """
     named = tuple(sorted(positions(unusual)))
     if len(unusual) < 2 or not search.deletes or search.refits.trial(named).failure:
         return unusual
@@ -113,6 +129,7 @@ def _confirmed(
 
 
 def judge_influence(search: InfluenceSearch, draw: Draw | None) -> Influence:
+    """Test the leading cases and sets. Nothing is simulated unless one moves an estimate enough."""
     if draw is None:
         return Influence(obstacle="this likelihood has no simulator")
     most = None if search.solution.model.series else 2

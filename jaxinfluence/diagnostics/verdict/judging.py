@@ -30,6 +30,7 @@ from jaxinfluence.errors import InputError, warn
 def _screens(
     solution: Solution, schemes: Any, of: Any, notes: list[str]
 ) -> list[tuple[Any, Screen]]:
+    """Each scheme with its screen. An optional default scheme that fails gets only a note."""
     if schemes is not None:
         given = list(schemes) if isinstance(schemes, list | tuple) else [schemes]
         if not given:
@@ -46,7 +47,7 @@ def _screens(
 
 
 def _informative(search: InfluenceSearch, screens: list[tuple[Any, Screen]]) -> list[Screen]:
-    """The first, and any other whose C_max changes when the leading case goes."""
+    """The first screen, and any other whose C_max changes when the leading case is deleted."""
     other = search.without(search.singles[0].cases) if search.deletes and screens[1:] else None
     return [
         own
@@ -87,6 +88,10 @@ def _affordable(solution: Solution, of: Any, notes: list[str]) -> Any:
 def _errors(
     solution: Solution, chosen: Ints, covariance: Covariance, notes: list[str]
 ) -> Floats | None:
+    """The standard errors, or None for a matrix-free fit.
+
+    Robust errors that vanish give a warning, or an error if all those of interest do.
+    """
     if not solution.has_metric:
         return None
     se = errors_of(solution, covariance, chosen)
@@ -125,6 +130,7 @@ class Verdict:
 def judge(
     fit: Fit, schemes: Any, of: Any, simulate: Any, seed: int, cov: Any, cluster: Any
 ) -> Verdict:
+    """Screen the cases, then refit and test them if the fit allows. See `ji.report`."""
     solution, notes = solution_of(fit), list[str]()
     chosen = solution.layout.select(of := _affordable(solution, of, notes))
     covariance = choose_covariance(solution, cov, cluster)

@@ -53,10 +53,12 @@ def schemes_passed(screens: list[Screen], cases: Sequence[int]) -> list[str]:
 
 def is_constant(own: Screen, scheme: Scheme | None, of: Any, other: Solution) -> bool:
     """Whether a fit to other data has the same C_max, which then says nothing of these data."""
+    # A heuristic margin: above the error of two converged fits, and below one case's effect.
     return math.isclose(own.local.c_max, screen(other, scheme, of).local.c_max, rel_tol=1e-7)
 
 
 def _screened(solution: Solution, of: Any) -> Any:
+    """The parameters whose curvature is screened."""
     # An outlier in a series barely moves the coefficients to first order: it shows in σ².
     return solution.model.series.variance if of is None and solution.model.series else of
 
@@ -67,6 +69,7 @@ def can_screen(solution: Solution, of: Any) -> bool:
 
 
 def screen(solution: Solution, scheme: Scheme | None, of: Any) -> Screen:
+    """The local influence under one scheme, with how its entries of ω map to the cases."""
     local = local_influence(Fit(solution), scheme, of=_screened(solution, of))
     labels, cases = local.labels, solution.labels
     width, rest = divmod(len(labels), len(cases))

@@ -1,4 +1,4 @@
-"""What a fit rests on: its most influential case, pair and larger sets. Nothing here is random."""
+"""A greedy search for a fit's most influential case, pair and larger sets. It is not random."""
 
 import functools
 from collections.abc import Iterable
@@ -8,18 +8,18 @@ import numpy as np
 
 from jaxinfluence.diagnostics.verdict.candidates import Candidates, ranked
 from jaxinfluence.diagnostics.verdict.screening import Screen, can_screen, screen
-from jaxinfluence.diagnostics.verdict.trials import Cases, Deletions, Trial, nudge
+from jaxinfluence.diagnostics.verdict.trials import Cases, Deletions, Trial, perturb_entry
 from jaxinfluence.engine.arrays import Ints
 from jaxinfluence.engine.fitting import Covariance, Solution
 from jaxinfluence.engine.optimise import Failure
 from jaxinfluence.engine.refitting import Removal
 
-_NUDGED = 6
+_PERTURBED = 6  # entries of ω that are refitted, where cases cannot be deleted
 _PAIRS = 4  # of the best by one step, refitted exactly
 
 
 def strongest_first(trials: Iterable[Trial]) -> list[Trial]:
-    """Failures come last. Refits that agree but for rounding keep their order."""
+    """By falling displacement, with failures last. Ties to seven digits keep their order."""
     return sorted(trials, key=lambda t: np.inf if t.failure else -float(f"{t.displacement:.7g}"))
 
 
@@ -50,16 +50,20 @@ class InfluenceSearch:
         return Candidates(self.refits.removal, self.chosen, screens)
 
     def alone(self, cases: Iterable[int]) -> list[Trial]:
+        """The refit for each of these cases singly, the strongest first."""
         if not self.deletes:
-            return strongest_first(nudge(self.solution, self.chosen, entry) for entry in cases)
+            return strongest_first(
+                perturb_entry(self.solution, self.chosen, entry) for entry in cases
+            )
         return strongest_first(self.refits.trial((case,)) for case in dict.fromkeys(cases))
 
     @functools.cached_property
     def singles(self) -> list[Trial]:
+        """The refits of the candidate cases, the strongest first."""
         if self.deletes:
             return self.alone(self.candidates.singles())
         curvatures = screen(self.solution, None, self.of).local.individual
-        return self.alone(ranked(curvatures, self.solution.labels)[:_NUDGED].tolist())
+        return self.alone(ranked(curvatures, self.solution.labels)[:_PERTURBED].tolist())
 
     def without(self, cases: Cases) -> "InfluenceSearch | None":
         """The search of the fit without these cases too; None if it has nothing to search."""
@@ -71,7 +75,7 @@ class InfluenceSearch:
         )
 
     def _grown(self, smaller: Trial, size: int, vital: list[int]) -> list[Cases]:
-        """A leading set, with the cases that lead once it has gone."""
+        """A leading set, filled up to `size` with the cases that lead once it has gone."""
         if smaller.failure or (later := self.without(smaller.cases)) is None:
             return []
         more = [case for case in later.candidates.next_in_line() if case not in vital]
@@ -86,7 +90,7 @@ class InfluenceSearch:
             rivals = self._grown(leading[-1], size, vital)
             rivals += self.candidates.sets(size, vital, _PAIRS)
             trials = strongest_first(self.refits.trial(c) for c in rivals if len(c) == size)
-            # If no set with a maximum outdoes the smaller one, those that would have none.
+            # If no refit outdoes the smaller set's, prefer a set that leaves no maximum.
             if trials and not trials[0].displacement > leading[-1].displacement:
                 trials.sort(key=lambda trial: not trial.vital)
             leading += trials[:1]

@@ -16,7 +16,7 @@ Cases = tuple[int, ...]
 
 Z = 1.959963984540054  # the two-sided 5% point
 _NO_MAXIMUM = ("boundary", "runaway", "singular")
-_WIDE_WORK = 3e10
+_WIDE_WORK = 3e10  # the budget for a derivative pass along every parameter
 _REMNANT = 0.01  # of a positive ω: near enough to deletion, while ω = 0 may be out of bounds
 
 
@@ -28,7 +28,8 @@ class Trial:
         before: The estimates that it is measured against, with their errors `se_before`.
         se: The refit's own standard errors, of the report's kind.
         moves: Each estimate's change, in `se_before`.
-        reach: The largest move of interest, as the rules measure it.
+        reach: The largest absolute move of a parameter of interest, in standard errors. With
+            robust errors, these are the smaller of the fit's and the refit's.
         lead: The parameter of interest that moves most.
         failure: Why no maximum was found, or else None.
         omega: The entry's old and new values, where ω is not a weight.
@@ -71,10 +72,11 @@ def is_wide(solution: Solution) -> bool:
 
 
 def errors_of(solution: Solution, covariance: Covariance, chosen: Ints) -> Floats:
+    """The standard errors: of every parameter, or only of those chosen if the fit is wide."""
     return standard_errors(solution, covariance, chosen if is_wide(solution) else None)
 
 
-def _drop(solution: Solution, x: Floats, chosen: Ints) -> float:
+def _displacement(solution: Solution, x: Floats, chosen: Ints) -> float:
     """The displacement, left unprofiled if the profile has no maximum."""
     drop = displacement(solution, x[None], chosen)[0][0]
     return float(
@@ -82,7 +84,7 @@ def _drop(solution: Solution, x: Floats, chosen: Ints) -> float:
     )
 
 
-class _Gauge:
+class _Comparison:
     """Measures refits against the fit, in one kind of standard error."""
 
     def __init__(self, solution: Solution, chosen: Ints, covariance: Covariance | None) -> None:
@@ -90,6 +92,7 @@ class _Gauge:
         self.se = errors_of(solution, self.covariance, chosen)
 
     def _reversals(self, refit: Solution, se: Floats) -> dict[int, str]:
+        """For each parameter whose bound, sign or significance at 5% changes, how it does."""
         theta = self.solution.theta
         tested = np.isin(np.arange(len(theta)), self.chosen) & signed(self.solution)
         before, after = np.abs(theta) > Z * self.se, np.abs(refit.theta) > Z * se
@@ -106,6 +109,7 @@ class _Gauge:
         }
 
     def trial(self, cases: Cases, refit: Solution | Failure) -> Trial:
+        """Measure one refit. A failure gives NaN throughout."""
         solution, chosen = self.solution, self.chosen
         known = cases, solution.theta, self.se
         if isinstance(refit, Failure):
@@ -117,7 +121,7 @@ class _Gauge:
         with np.errstate(all="ignore"):
             moves, reach = change / self.se, float(np.fmax.reduce(np.abs(change / least)[chosen]))
         lead = int(chosen[np.argmax(np.nan_to_num(np.abs(moves[chosen]), nan=-1.0))])
-        drop = _drop(solution, refit.x, chosen)
+        drop = _displacement(solution, refit.x, chosen)
         reversals = self._reversals(refit, se)
         return Trial(
             *known, refit.theta, se, moves, reach, lead, drop, None, None, reversals, refit.x
@@ -131,14 +135,14 @@ class Deletions:
         self, removal: Removal, chosen: Ints, covariance: Covariance | None = None
     ) -> None:
         self.removal, self.chosen = removal, chosen
-        self._gauge = _Gauge(removal.solution, chosen, covariance)
+        self._comparison = _Comparison(removal.solution, chosen, covariance)
         self._trials: dict[Cases, Trial] = {}
         self._alone: dict[tuple[int, Cases], float] = {}
 
     def trial(self, cases: Cases) -> Trial:
         if cases not in self._trials:
             refit = self.removal.without(np.array(cases))
-            self._trials[cases] = self._gauge.trial(cases, refit)
+            self._trials[cases] = self._comparison.trial(cases, refit)
         return self._trials[cases]
 
     def drop(self, cases: Cases) -> float | Failure:
@@ -147,7 +151,7 @@ class Deletions:
         refits = refit_all(
             Simulations(solution, 1, lambda _: self.removal.changed(np.array(cases)))
         )
-        return refits.failures.get(0) or _drop(solution, refits.xs[0], self.chosen)
+        return refits.failures.get(0) or _displacement(solution, refits.xs[0], self.chosen)
 
     def unmasked(self, case: int, cases: Cases) -> float:
         """The displacement from deleting one of a refitted set, once the others have gone."""
@@ -155,22 +159,23 @@ class Deletions:
             others, x = np.array([other for other in cases if other != case]), self.trial(cases).x
             assert x is not None
             rest = self.removal.without(others, x)
-            drop = np.nan if isinstance(rest, Failure) else _drop(rest, x, self.chosen)
+            drop = np.nan if isinstance(rest, Failure) else _displacement(rest, x, self.chosen)
             self._alone[case, cases] = drop
         return self._alone[case, cases]
 
 
-def nudge(solution: Solution, chosen: Ints, entry: int) -> Trial:
-    """The farther refit at the two ends of one entry's axis, where ω is not a weight.
+def perturb_entry(solution: Solution, chosen: Ints, entry: int) -> Trial:
+    """Refit with one entry of ω lowered and raised, and return the larger displacement's trial.
 
-    A positive ω goes nearly to zero, and doubles. Any other moves by one unit each way.
+    This stands in for deletion where ω is not a weight. If ω₀ is positive, the entry goes nearly to
+    zero, and doubles. Otherwise it moves by one unit each way.
     """
-    perturbation, gauge, trials = bind(None, solution), _Gauge(solution, chosen, None), []
+    perturbation, comparison, trials = bind(None, solution), _Comparison(solution, chosen, None), []
     omega0 = perturbation.domain.omega0
     start = float(omega0[entry])
     for end in (_REMNANT * start, 2 * start) if np.all(omega0 > 0) else (start - 1, start + 1):
         omega = np.array(omega0)
         omega[entry] = end
         refit = refit_at(solution, perturbation.at(omega))
-        trials.append(replace(gauge.trial((entry,), refit), omega=(start, end)))
+        trials.append(replace(comparison.trial((entry,), refit), omega=(start, end)))
     return max(trials, key=lambda trial: -1.0 if trial.failure else trial.displacement)

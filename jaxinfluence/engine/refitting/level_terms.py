@@ -72,9 +72,8 @@ def _levels_of_rows(solution: Solution, arrow: Arrow) -> Ints | None:
             slopes[:, flat] = slopes_at(levels.join(alpha + step + side, z))[:, flat]
     reads = slopes[0] != 0
     own = np.rint(slopes[1] / np.where(reads, slopes[0], 1.0)).clip(0, levels.count - 1).astype(int)
-    explained = np.abs(slopes[2] - slopes[0] * weights[own]) <= ONE_LEVEL_MISMATCH * np.abs(
-        slopes[0]
-    )
+    mismatch = np.abs(slopes[2] - slopes[0] * weights[own])
+    explained = mismatch <= ONE_LEVEL_MISMATCH * np.abs(slopes[0])
     return np.where(reads, own, -1) if explained[store.columns[WEIGHT] > 0].all() else None
 
 
@@ -160,7 +159,8 @@ class LevelTerms:
         self._columns = put(likelihood.store.take(pad_rows(order, len(level))))
         self._block, self._prior = (levels.start, levels.stop), likelihood.prior
         if self._prior is not None:
-            # A prior that does not depend on the levels is left out.            moved = solution.x + arrow.move(generic_direction(levels.size))
+            # A prior that does not depend on the levels is left out.
+            moved = solution.x + arrow.move(generic_direction(levels.size))
             slopes = Likelihood(self._prior, Store({}), levels.size).gradient(moved)[1][
                 levels.block
             ]

@@ -225,9 +225,8 @@ class Subsets:
         # relaxed where the full fit itself could be resolved only coarsely.
         sizes = np.abs(xs) @ self._coordinates
         rounding = EPS * np.max(sizes * np.sqrt(np.abs(np.diagonal(informations, 0, 1, 2))), axis=1)
-        regular = np.isfinite(values) & (
-            rounding < max(EXACT_FIT_ROUNDING, 1e3 * self.solution.tolerance)
-        )
+        limit = max(EXACT_FIT_ROUNDING, 1e3 * self.solution.tolerance)
+        regular = np.isfinite(values) & (rounding < limit)
         regular[active] = False  # these ran out of steps
         return Rough(xs, values, regular)
 
