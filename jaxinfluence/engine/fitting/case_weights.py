@@ -17,27 +17,19 @@ from jaxinfluence.engine.fitting.shared_data import WEIGHTLESS, CaseData, terms_
 from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.likelihood import OMEGA
 from jaxinfluence.engine.optimise import UnusableStart, ascend
+from jaxinfluence.engine.tolerances import (
+    LARGE_REMAINDER_SCORE,
+    LEAST_WEIGHTED_INFORMATION,
+    REMAINDER_DATA_EFFECT,
+    UNBOUNDED_GAIN_PER_CASE,
+    WEIGHT_LINEARITY,
+)
 from jaxinfluence.errors import InputError
 
 _ZEROED_ENTRIES = 3  # entries of ω that are each tried at zero
 _ASCENT_ITERATIONS = 200
 _NEARLY_ZERO = 1e-200  # stands for ω = 0, at which the log of a weighted sum is not finite
 
-WEIGHT_LINEARITY = 1e-7
-"""The score's second difference along the ray tω, relative to its first difference, up to which the
-score counts as linear in t. For true weights it is zero but for rounding."""
-LEAST_WEIGHTED_INFORMATION = 1e-7
-"""The change in the whitened Hessian, on halving ω, that case weights must exceed. True weights
-halve the cases' information, a change of order 1, so this only excludes rounding."""
-REMAINDER_DATA_EFFECT = 1e-6
-"""The change in the whitened score, on permuting the data of cases with ωᵢ = 0, above which L still
-reads those data. A heuristic margin over rounding: true weights give no change."""
-LARGE_REMAINDER_SCORE = 0.3
-"""The whitened score of L(θ|ω = 0), in units of √q for q weights, above which it may hold a term
-from every case. A heuristic: q such terms give a score of order q, or √q once whitened."""
-UNBOUNDED_GAIN_PER_CASE = 10.0
-"""The rise in L(θ|ω = 0), for each case, beyond which it counts as unbounded above if the ascent
-has not levelled off. A heuristic margin over what a proper log-prior could gain."""
 
 TERM_ONLY = (
     "Setting ωᵢ = 0 removes only case i's own term from this likelihood: other terms still read "

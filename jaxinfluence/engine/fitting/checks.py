@@ -7,6 +7,7 @@ from jaxinfluence.engine.fitting.problem import Problem
 from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.inputs import refuse_cases
 from jaxinfluence.engine.likelihood import WEIGHT, Block, Likelihood
+from jaxinfluence.engine.tolerances import UNCHANGED_LIKELIHOOD
 from jaxinfluence.engine.tracing import (
     CLAMPED,
     DROPPED,
@@ -20,10 +21,6 @@ from jaxinfluence.engine.tracing import (
     warn_of_unchecked_codes,
 )
 from jaxinfluence.errors import InputError, listing, warn
-
-UNCHANGED_LIKELIHOOD = 1e-8
-"""The change in L(θ̂), on evaluating it again, within which an opaque likelihood counts as the same
-function. A heuristic margin: the fit's value is good only to its last small step."""
 
 
 def _affected(likelihood: Likelihood, x: Floats, fault: Fault) -> Bools:

@@ -109,7 +109,7 @@ class Coordinates:
         slopes[mixed] = rows
         return slopes
 
-    def bend(self, x: Floats, position: int, move: Floats) -> Floats:
+    def gradient_change(self, x: Floats, position: int, move: Floats) -> Floats:
         """The Hessian of θ[position] in x, times `move`, (p,)."""
         return 0 * move if self.linear else self.curvature(x, np.ones(1), [position]) @ move
 

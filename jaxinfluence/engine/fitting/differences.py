@@ -12,23 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxinfluence.engine.arrays import EPS, Floats
+from jaxinfluence.engine.tolerances import (
+    DERIVATIVE_AGREEMENT,
+    JUMP_BRACKET_WIDTH,
+    LEAST_LIKELIHOOD_JUMP,
+    STEADY_DERIVATIVE_GAP,
+)
 
 STEPS = 1e-2 / 4.0 ** np.arange(9)  # each cuts the truncation error 16-fold
 _REPEATS = 2  # so a gap must be the same at three successive steps
 
-DERIVATIVE_AGREEMENT = 1e-3
-"""The relative gap within which a central difference confirms a derivative. A heuristic margin over
-the truncation error, which is of order h² = 10⁻⁴ at the longest step."""
-STEADY_DERIVATIVE_GAP = 0.1
-"""The relative change, from one step to the next, below which the gap between a central difference
-and a derivative is steady. Truncation would shrink it 16-fold, and rounding would grow it about
-4-fold."""
-LEAST_LIKELIHOOD_JUMP = 1e-3
-"""The smallest discontinuity in L for which a fit is refused. A heuristic: it changes a likelihood
-ratio by 0.1%."""
-JUMP_BRACKET_WIDTH = 1e-7
-"""The width, in standard errors, at which bisection for a jump in L stops. A smooth L cannot depart
-from its slopes by anything like the least jump over so short a distance."""
 
 CAUSES = (
     "The likely cause is jax.lax.stop_gradient, a wrong custom_jvp or custom_vjp rule, rounding or "

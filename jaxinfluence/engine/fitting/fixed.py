@@ -11,13 +11,10 @@ from jaxinfluence.engine.fitting.problem import Problem
 from jaxinfluence.engine.fitting.solution import inverse
 from jaxinfluence.engine.inputs import Layout, as_floats
 from jaxinfluence.engine.optimise import ActiveSet
+from jaxinfluence.engine.tolerances import FIXED_VALUE_DRIFT
 from jaxinfluence.errors import InputError, listing
 
 _NEWTON_STEPS = 30  # a linear map needs only one
-
-FIXED_VALUE_DRIFT = 1e-9
-"""The change in a fixed parameter along its constraint's tangent, relative to the terms that sum to
-it, within which the constraint counts as affine. A heuristic margin over rounding."""
 
 
 def fixed_values(fixed: Any, layout: Layout) -> dict[int, float]:

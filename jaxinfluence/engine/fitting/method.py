@@ -31,16 +31,13 @@ from jaxinfluence.engine.optimise import (
     maximise,
     newton_cg,
 )
+from jaxinfluence.engine.tolerances import TRUSTED_INFORMATION_ERROR
 from jaxinfluence.errors import InputError, listing, warn
 
 METHODS = ("auto", "newton", "lbfgs", "newton-cg")
 _DENSE_FALLBACK = 5_000  # the most parameters for which "auto" follows Newton-CG by dense Newton
 # These failures belong to the likelihood, so a search without profiling would meet them too.
 _CONCLUSIVE_CAUSES = ("boundary", "runaway", "singular")
-
-TRUSTED_INFORMATION_ERROR = 1e-4
-"""The information's estimated relative error above which a fit warns. Curvatures and standard
-errors inherit that error, and so may have under 4 good digits."""
 
 
 @dataclass(frozen=True)

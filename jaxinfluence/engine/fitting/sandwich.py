@@ -23,6 +23,7 @@ from jaxinfluence.engine.fitting.model import Covariance
 from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.inputs import one_of, refuse_cases
 from jaxinfluence.engine.likelihood import Block, Edit, mixed_derivatives
+from jaxinfluence.engine.tolerances import CANCELLED_SCORES, WEIGHT_DERIVATIVE_AGREEMENT
 from jaxinfluence.engine.tracing import cross_products
 from jaxinfluence.errors import InputError, listing, warn
 
@@ -30,13 +31,6 @@ _PURPOSE = "A robust covariance"
 _FEW_PARAMETERS = 50  # the most whose standard errors are found without the p × p meat
 _MOST_WORK = 1e12  # of `Solution.work_along`, for the p × p meat
 _STEP = 1e-3  # the relative change in each weight, for a central difference
-
-CANCELLED_SCORES = 1e-6
-"""The size of the clusters' summed scores, relative to the cases' own, below which a parameter has
-no robust standard error. What is left is rounding, and the optimiser's tolerance."""
-WEIGHT_DERIVATIVE_AGREEMENT = 1e-3
-"""The relative gap within which a central difference in the weights confirms the cases' scores. A
-heuristic margin over its truncation error, which is of order 10⁻⁶."""
 
 
 def _map_scores(
@@ -251,7 +245,7 @@ def _require_true_scores(solution: Solution) -> None:
     actual = (up - down) @ basis / (2 * _STEP)
     claimed = sum(_map_scores(solution, basis, lambda cases, scores: direction[cases] @ scores))
     noise = 10 * solution.tolerance / _STEP  # a whitened score's error, magnified by the quotient
-    if norm(claimed - actual) > WEIGHT_DERIVATIVE_AGREEMENT * norm(actual) + noise:
+    if not norm(claimed - actual) <= WEIGHT_DERIVATIVE_AGREEMENT * norm(actual) + noise:
         raise InputError(
             "The likelihood's derivative in ω disagrees with finite differences. "
             + CAUSES.format("ω")

@@ -22,6 +22,7 @@ from jaxinfluence.engine.arrays import EPS, Bools, Floats, Inputs, Ints, norm, r
 from jaxinfluence.engine.fitting.certificate import Vicinity
 from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.likelihood import OMEGA, Likelihood, Terms
+from jaxinfluence.engine.tolerances import OWNED_TRIAL_SHARE, SHARED_DATA_EFFECT
 from jaxinfluence.engine.tracing import Program, kernel
 
 _LONGEST_LAG = 24  # rows
@@ -31,12 +32,6 @@ _COMPARED_COLUMNS = 64  # of one array, in the search for copies and lags
 _PREFIX = 6  # leading entries by which columns are indexed in the search for lags
 WEIGHTLESS = 1e-13  # not 0, which would leave the log of an empty risk set
 
-OWNED_TRIAL_SHARE = 0.6
-"""The share of trials in which altering a row must chiefly change its supposed owner's term, for an
-array to count as the cases' data. A heuristic: with many cases, chance gives about 0.1."""
-SHARED_DATA_EFFECT = 1e-7
-"""The change in the whitened score, on permuting the weightless cases' data, above which other
-terms read those data. A heuristic margin over rounding and the effect of `WEIGHTLESS`."""
 
 Key = int | str
 """A captured array's position, or a column's name."""

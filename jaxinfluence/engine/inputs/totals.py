@@ -15,23 +15,13 @@ from jaxinfluence.engine.arrays import Floats
 from jaxinfluence.engine.inputs.dataset import Dataset
 from jaxinfluence.engine.inputs.foreign import Unread
 from jaxinfluence.engine.inputs.labels import show
+from jaxinfluence.engine.tolerances import NAMED_TOTAL_GAP, TOTAL_COINCIDENCE, UNNAMED_TOTAL_GAP
 from jaxinfluence.errors import listing, warn
 
 _TOTAL = r"\W*(all|overall|margins?|{before}(total|sum)s?{after})\W*"
 _TOTAL_ALONE = re.compile(_TOTAL.format(before="((grand|row|col|column)[ _]?)?", after=""), re.I)
 _TOTAL_IN_PHRASE = re.compile(_TOTAL.format(before=r"(\w+[ _])?(grand)?", after=r"(\W.*)?"), re.I)
 _SAMPLE = 2_000  # about how many entries of a long column are examined
-
-UNNAMED_TOTAL_GAP = 1e-3
-"""The relative gap from the other rows' sum within which an entry may be their total. A heuristic
-margin for entries that were rounded after they were summed."""
-NAMED_TOTAL_GAP = 0.1
-"""The relative gap from the other rows' sum allowed in a row with a name such as "Total". A
-heuristic margin: the name is evidence already, and rows may have changed since the sum was taken.
-"""
-TOTAL_COINCIDENCE = 1e-5
-"""The rough probability of a chance agreement below which an unnamed row is reported as a total. A
-heuristic level, set low since the check runs unasked."""
 
 
 def names_a_total(label: Any, *, in_phrase: bool = False) -> bool:

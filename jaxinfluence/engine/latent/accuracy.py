@@ -11,26 +11,14 @@ from jaxinfluence.engine.inputs import show_all
 from jaxinfluence.engine.latent.quadrature import MOST_NODES, MOST_POINTS, spread_starts
 from jaxinfluence.engine.latent.survey import marginal_of, survey
 from jaxinfluence.engine.likelihood import WEIGHT
+from jaxinfluence.engine.tolerances import (
+    LAPLACE_EXACT,
+    QUADRATURE_INEXACT,
+    QUADRATURE_VALUE_WEIGHT,
+    QUADRATURE_WARNING,
+    SECOND_MODE_SHARE,
+)
 from jaxinfluence.errors import warn
-
-QUADRATURE_TOLERANCE = 1e-3
-"""The most that the next finer quadrature rule may move the fit, in standard errors, for the
-default to stop refining. `ji.fit_latent` promises it."""
-QUADRATURE_WARNING = 1e-2
-"""The quadrature error, in standard errors, above which a fit with no finer rule to try warns. A
-heuristic margin: ten times the target, so that a near miss is silent."""
-QUADRATURE_VALUE_WEIGHT = 0.1
-"""The standard errors that a quadrature error of 1 in L counts as. A heuristic weight: an error
-that is constant in θ moves no estimate, but still spoils a comparison of likelihoods."""
-QUADRATURE_INEXACT = 1e-5
-"""The gap between two rules, in one group's log-likelihood, above which quadrature error may
-explain a failed search. A heuristic margin, far above rounding error."""
-LAPLACE_EXACT = 1e-11
-"""The gap between the rules of 1 and 3 points, relative to 1 + |log-likelihood|, below which a
-group's integrand counts as normal. The two then differ only by rounding error."""
-SECOND_MODE_SHARE = 0.01
-"""The mass of a second mode in u, relative to the first, above which leaving it out brings a
-warning. A heuristic: a lighter one changes the group's log-likelihood by under 0.01."""
 
 # Points on each axis. All are odd, so every rule has a node at the mode.
 _RULE_SIZES = (1, 3, 5, 7, 9, 11, 15, 21, 31, 45, 63, 95, 143, 211, MOST_POINTS)

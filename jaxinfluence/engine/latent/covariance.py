@@ -17,12 +17,9 @@ from jaxinfluence.engine.arrays import Floats, Inputs
 from jaxinfluence.engine.fitting import Coordinates, Problem, fixed_values
 from jaxinfluence.engine.inputs import Layout
 from jaxinfluence.engine.optimise import Bounds, Cone, pairs, parts_of, unit_root
+from jaxinfluence.engine.tolerances import CORRELATION_ROUNDING
 from jaxinfluence.engine.tracing import trace
 from jaxinfluence.errors import InputError, listing
-
-CORRELATION_ROUNDING = 1e-9
-"""How far below 0 an eigenvalue of the starting correlation matrix may be. A heuristic margin
-for rounding error, so that a singular matrix is accepted."""
 
 
 def cone_of(covariance: Any, layout: Layout, dims: int) -> Cone | None:

@@ -42,7 +42,6 @@ from jaxinfluence.engine.inputs import (
     whole_number,
 )
 from jaxinfluence.engine.latent.accuracy import (
-    QUADRATURE_TOLERANCE,
     QuadratureError,
     finer_points,
     first_points,
@@ -72,6 +71,7 @@ from jaxinfluence.engine.likelihood import (
     block_elements,
 )
 from jaxinfluence.engine.optimise import Cone
+from jaxinfluence.engine.tolerances import QUADRATURE_TOLERANCE
 from jaxinfluence.engine.tracing import Program, UserFunction, require_scalar
 from jaxinfluence.errors import ConvergenceError, InputError
 from jaxinfluence.typing import (

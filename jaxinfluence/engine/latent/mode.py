@@ -12,14 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxinfluence.engine.arrays import EPS
 from jaxinfluence.engine.latent.integrand import Integrand
-
-MODE_QUADRATIC_RANGE = 1e-3
-"""The Newton decrement, in posterior standard deviations of u, below which the search for a
-group's mode should converge quadratically. A decrement that then fails to halve is rounding
-error."""
-MODE_STEP_TOLERANCE = 1e-7
-"""The Newton decrement, in posterior standard deviations of u, at which a group's mode is
-accepted. The last step is still taken, which leaves an error of about the square of this."""
+from jaxinfluence.engine.tolerances import MODE_QUADRATIC_RANGE, MODE_STEP_TOLERANCE
 
 _MAX_TRIALS = 200
 _MAX_STEP = 4.0  # in prior standard deviations; once |u| is larger, the limit is |u|

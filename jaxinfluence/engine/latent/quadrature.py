@@ -15,18 +15,11 @@ from scipy.special import ndtri, roots_hermitenorm
 from jaxinfluence.engine.arrays import Floats
 from jaxinfluence.engine.latent.integrand import Integrand
 from jaxinfluence.engine.latent.mode import times
+from jaxinfluence.engine.tolerances import QUADRATURE_NEGLIGIBLE_TERM, QUADRATURE_REMOTE_WEIGHT
 
 MOST_POINTS = 301  # the weights of longer rules underflow
 MOST_NODES = 2**14  # points ** dims
 _STARTS = 15  # odd, so that the median is among the quantiles
-
-QUADRATURE_NEGLIGIBLE_TERM = 50.0
-"""How far below the largest, in logs, a quadrature term is dropped. e⁻⁵⁰ is 2 × 10⁻²², so even
-the largest rule loses less than a rounding error."""
-QUADRATURE_REMOTE_WEIGHT = 1e-9
-"""The weight of a quadrature node below which a NaN density there counts as 0. A heuristic
-margin: a density may overflow far in the tails, where a near-normal integrand has about this
-share of its mass."""
 
 
 class Rule(NamedTuple):

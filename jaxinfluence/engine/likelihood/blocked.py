@@ -22,15 +22,8 @@ from jaxinfluence.engine.likelihood.terms import (
     derivatives,
     many_derivatives,
 )
+from jaxinfluence.engine.tolerances import STEP_TOLERANCE_PER_ROOT_CASE, STEP_TOLERANCE_RANGE
 from jaxinfluence.engine.tracing import Program, kernel
-
-STEP_TOLERANCE_PER_ROOT_CASE = 3e-10
-"""The Newton step, in standard errors, that ends a search is this times √n. The information
-changes by about 1/√n of itself in a standard error, so such a step changes it by about this
-much."""
-STEP_TOLERANCE_RANGE = (1e-8, 3e-7)
-"""The limits of that step, in standard errors. They are heuristic margins: the lower spares a
-small fit from iterating on rounding error, and the upper bounds a large fit's error."""
 
 EXPENSIVE_WORK = 2_000_000  # cases × parameters beyond which Hessians are worth avoiding
 FEW_ROWS, FEW_ROWS_BATCH = 4, 256  # one shape for a small fit's cases, pairs and elemental sets

@@ -22,21 +22,12 @@ from jaxinfluence.engine.optimise.information import Information
 from jaxinfluence.engine.optimise.maximise import UnusableStart
 from jaxinfluence.engine.optimise.objective import Objective
 from jaxinfluence.engine.optimise.profiled import Profiled, maximise_profiled
+from jaxinfluence.engine.tolerances import FINITE_AT_BOUND, GAIN_OFF_BOUND, LOSS_ONTO_BOUND
 
 Searcher: TypeAlias = Callable[[Objective, Bounds, Floats, Names], Maximum | Failure]
 
 _SHRINK = 8.0  # the ratio of successive probes' distances from a bound
 _PROBES = 30  # the last is about 10⁻²⁶ of the typical distance
-
-GAIN_OFF_BOUND = 1e-9
-"""The least rise in L, beyond its rounding error, that releases a parameter from a bound. A
-heuristic margin against releasing and holding the same bound for ever."""
-FINITE_AT_BOUND = 1e-5
-"""How much L may change between 1 and 16 floats from a bound, and count as finite on it. A term
-c·log(gap) would change by 2.8c."""
-LOSS_ONTO_BOUND = 1e-3
-"""The most that L may fall when a search that ran towards a bound is put on it. A heuristic
-margin: after a larger fall the supremum is not on the bound."""
 
 
 def _least_gain(value: float) -> float:

@@ -17,16 +17,10 @@ import numpy as np
 from jaxinfluence.engine.arrays import Bools, Floats, Ints
 from jaxinfluence.engine.optimise.information import Information
 from jaxinfluence.engine.optimise.linearisation import Rows
+from jaxinfluence.engine.tolerances import INTERCEPT_LEAST_SLOPE, INTERCEPT_SLOPE_SPREAD
 from jaxinfluence.errors import InputError
 
 DENSE_LIMIT = 10_000  # parameters; one p × p matrix then takes 0.8 GB
-
-INTERCEPT_SLOPE_SPREAD = 1e-8
-"""The relative spread of the levels' slopes in a parameter, below which it is an intercept. An
-intercept's slopes are all equal, but for the error in computing them."""
-INTERCEPT_LEAST_SLOPE = 1e-6
-"""The least slope of the levels that can mark an intercept. A smaller one may be only the error
-in computing a slope of 0."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,15 +8,12 @@ import numpy as np
 
 from jaxinfluence.engine.arrays import Bools, Floats, Ints
 from jaxinfluence.engine.inputs import Layout
+from jaxinfluence.engine.tolerances import LEAST_BOUND_OFFSET
 from jaxinfluence.errors import InputError, listing
 
 _LEAST_LOG_RATIO = -7.0  # one step may shrink the gap to a bound about a thousandfold
 _MOST_LOG_RATIO = 2.0  # beyond this, a step away from a bound grows only linearly
 _STRAIGHT_ABOVE = 0.75  # the share of an axis's information that a curved path may cancel
-
-LEAST_BOUND_OFFSET = 1e-60
-"""The gap, in the parameter's own units, that stands for a bound at 0. It is so small that no
-value shows it, while its fourth power is still a float."""
 
 
 @dataclass(frozen=True)

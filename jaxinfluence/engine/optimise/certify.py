@@ -20,37 +20,20 @@ from jaxinfluence.engine.optimise.chord import Approach
 from jaxinfluence.engine.optimise.information import Information, Iterate, iterate_at
 from jaxinfluence.engine.optimise.newton import Trajectory
 from jaxinfluence.engine.optimise.objective import Objective
+from jaxinfluence.engine.tolerances import (
+    CERTIFICATE_PROBE,
+    CERTIFICATE_PROBE_RADII,
+    MAXIMUM_BOUND_GAP,
+    NEGLIGIBLE_INFORMATION_DRIFT,
+    POLISHED_DISTANCE,
+    PROBE_SLOPE_ERROR,
+    PROBE_VALUE_NOISE,
+    STEADY_INFORMATION,
+    UNPOLISHED_DISTANCE,
+)
 
 _STEPS = 12  # Newton steps of polishing; each should double the digits, so this is ample
 _STEP_SLACK = 5  # chord steps only estimate their error, so they may miss `step_tolerance` by this
-
-STEADY_INFORMATION = 0.1
-"""The largest relative change in the information near a certified maximum. Where L only flattens
-out, as −exp(−u) does, one Newton step changes the information by half or more."""
-CERTIFICATE_PROBE = 1e-6
-"""The distance of the first probe from a candidate maximum. A smooth information barely changes
-over it, and the change in the gradient is still far above rounding."""
-CERTIFICATE_PROBE_RADII = (1.0, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10, 1e-14)
-"""The distances tried if the first probe fails. They run from one standard error down to
-rounding, since a strongly nonlinear L is quadratic only very near its maximum."""
-PROBE_VALUE_NOISE = 100.0
-"""The relative error allowed in the fall of L over the first probe. That fall is only about
-10⁻¹², which ordinary rounding may exceed."""
-NEGLIGIBLE_INFORMATION_DRIFT = 1e-5
-"""A relative change in the information that needs no further probes. It allows a change of ten
-times the information per standard error, over the first probe."""
-PROBE_SLOPE_ERROR = 1e-4
-"""The relative error in the predicted change of the gradient that certifies an expensive fit
-with no second Hessian. A heuristic margin, strict because it tests only one direction."""
-MAXIMUM_BOUND_GAP = 1e-7
-"""The least gap between a certified interior maximum and a bound. Where L is symmetric about a
-bound, Newton's method converges to the bound itself, which would pass every other test."""
-POLISHED_DISTANCE = 1e-12
-"""The Newton decrement at which polishing stops. That last step is still taken, and leaves only
-rounding error."""
-UNPOLISHED_DISTANCE = 3e-2
-"""The largest Newton decrement accepted when rounding keeps polishing from converging. A
-heuristic margin: the error is still small beside the sampling error."""
 
 
 @dataclass(frozen=True)

@@ -13,18 +13,14 @@ import numpy as np
 
 from jaxinfluence.engine.arrays import Bools, Floats, Ints, norm
 from jaxinfluence.engine.optimise.held import ActiveSet
+from jaxinfluence.engine.tolerances import (
+    DEPENDENT_EFFECT_RESIDUAL,
+    PERFECT_CORRELATION_GAP,
+    ZERO_STANDARD_DEVIATION,
+)
 
 _SHRINK = 3.0  # the ratio of successive trial lengths
 _LENGTHS = 30  # the last is about 10⁻¹⁴ of the first
-
-DEPENDENT_EFFECT_RESIDUAL = 1e-6
-"""The share of an effect's standard deviation, left by earlier effects, below which they
-determine it. A correlation one float from ±1, which stands for ±1, leaves 2·10⁻⁸."""
-ZERO_STANDARD_DEVIATION = 1e-50
-"""A standard deviation below this counts as 0. One that is held on its bound is 10⁻⁶⁰."""
-PERFECT_CORRELATION_GAP = 1e-15
-"""A partial correlation within this of ±1 counts as ±1. One that is held on its bound is a
-single float away, or about 10⁻¹⁶."""
 
 
 def pairs(size: int) -> list[tuple[int, int]]:

@@ -13,34 +13,17 @@ from jaxinfluence.engine.optimise.bounds import Bounds
 from jaxinfluence.engine.optimise.information import Iterate
 from jaxinfluence.engine.optimise.newton import Trajectory
 from jaxinfluence.engine.optimise.objective import Objective
-
-NULL_EIGENVALUE = 1e-9
-"""The eigenvalue of the scaled information below which a failed ascent calls a direction flat. A
-heuristic margin above the rounding error of a computed Hessian."""
-RUNAWAY_LATE_GAIN = 1e-3
-"""The last part of an ascent's gain in L, over which its direction of drift is measured. By then
-the parameters that have a finite limit have nearly stopped."""
-RUNAWAY_DISTANCE = 1e3
-"""The multiple of |x| + 1 to which L must keep rising to count as rising for ever. A heuristic
-margin against a maximum that is merely far away."""
-PLATEAU_RISE = 1e-3
-"""The least fall in L, back along a flat direction, that tells a plateau from a ridge. A
-heuristic margin: along a ridge L changes only by rounding."""
-PLATEAU_ASYMMETRY = 1e-6
-"""The most that L may fall ahead on a plateau, as a share of its fall behind. A heuristic
-margin: about a finite maximum the two falls are comparable."""
-SAME_PLATEAU_HEIGHT = 1e-2
-"""The difference in L within which two points lie on one plateau. A heuristic margin, loose
-because ascents stop at different distances from an asymptote."""
-KINK_LEAST_SLOPE = 1e-4
-"""The scaled gradient below which a failed ascent is not tested for a kink. A heuristic margin:
-the point is then nearly stationary, so no kink is needed to explain the stop."""
-KINK_LEAST_JUMP = 1e-3
-"""The least jump in the gradient, relative to its length, that counts as a kink. A heuristic
-margin above rounding."""
-KINK_JUMP_AGREEMENT = 0.01
-"""How closely the gradient's jumps over two widths, a factor of 10 apart, agree at a kink. For a
-smooth L they would differ by that factor."""
+from jaxinfluence.engine.tolerances import (
+    KINK_JUMP_AGREEMENT,
+    KINK_LEAST_JUMP,
+    KINK_LEAST_SLOPE,
+    NULL_EIGENVALUE,
+    PLATEAU_ASYMMETRY,
+    PLATEAU_RISE,
+    RUNAWAY_DISTANCE,
+    RUNAWAY_LATE_GAIN,
+    SAME_PLATEAU_HEIGHT,
+)
 
 
 def _value(objective: Objective, bounds: Bounds, x: Floats, step: Floats) -> float:

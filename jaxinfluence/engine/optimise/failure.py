@@ -9,7 +9,6 @@ import numpy as np
 from jaxinfluence.engine.arrays import EPS, Floats, norm
 from jaxinfluence.engine.optimise.bounds import Bounds
 from jaxinfluence.engine.optimise.evidence import (
-    NULL_EIGENVALUE,
     is_corroborated,
     is_one_sided,
     kink_at,
@@ -19,6 +18,17 @@ from jaxinfluence.engine.optimise.evidence import (
 from jaxinfluence.engine.optimise.information import scaled_spectrum
 from jaxinfluence.engine.optimise.newton import Trajectory
 from jaxinfluence.engine.optimise.objective import Objective
+from jaxinfluence.engine.tolerances import (
+    ALIASED_SHARE,
+    BLAMED_SHARE,
+    BOUNDARY_GAP_LEVEL,
+    BOUNDARY_GAP_RISING,
+    BOUNDARY_NEGLIGIBLE,
+    MAIN_BLAMED_SHARE,
+    NULL_EIGENVALUE,
+    PERFECT_FIT_ROUNDING,
+    STALLED_SLOPE,
+)
 from jaxinfluence.errors import (
     Cause,
     ConvergenceError,
@@ -26,31 +36,6 @@ from jaxinfluence.errors import (
     InfluenceError,
     listing,
 )
-
-BLAMED_SHARE = 0.05
-"""A failure names each parameter that moves by this share of the largest scaled move. A
-heuristic margin against naming those that merely follow."""
-MAIN_BLAMED_SHARE = 0.3
-"""The same share for a noisy direction, such as a gradient or a last step, of which only the
-main components mean anything."""
-ALIASED_SHARE = 1e-3
-"""The same share for a null vector of the information. That is accurate, so even a small
-component marks an aliased parameter."""
-BOUNDARY_NEGLIGIBLE = 1e-3
-"""A gap to a bound is negligible if it is below this both in standard errors and in the change
-of L across it. A heuristic margin: no inference could tell the point from the bound."""
-BOUNDARY_GAP_LEVEL = 1e-2
-"""The share of its starting gap below which a parameter with a negligible gap has run to its
-bound. It keeps an unused parameter, which never moved, from being blamed on a bound."""
-BOUNDARY_GAP_RISING = 1e-9
-"""The share of its starting gap below which a parameter has run to its bound while L still
-rises. A heuristic margin, strict because a maximum might yet lie in between."""
-PERFECT_FIT_ROUNDING = 1e-2
-"""The rounding error of x, in standard errors, above which a fit counts as perfect. Standard
-errors are that small only when the residuals are themselves near rounding."""
-STALLED_SLOPE = 1e-2
-"""The scaled gradient above which a failed ascent did not end at a stationary point. A heuristic
-margin, far above what a converged ascent leaves."""
 
 
 @dataclass(frozen=True)

@@ -8,19 +8,12 @@ import numpy as np
 from jaxinfluence.engine.arrays import Bools, Floats, Ints, norm
 from jaxinfluence.engine.optimise.linearisation import Rows
 from jaxinfluence.engine.optimise.objective import Objective
-
-REFINE_HESSIAN_BELOW = 1e-6
-"""The ratio of least to greatest scaled eigenvalue below which the Hessian is taken again in a
-whitening basis. Above it, the least eigenvalue already has about ten digits."""
-INDEFINITE_EIGENVALUE_RATIO = -1e-12
-"""The same ratio below which the information is indefinite. Rounding does not explain so
-negative an eigenvalue, so a better basis would not help."""
-DEFINITE_EIGENVALUE_RATIO = 1e-14
-"""The same ratio above which the information is positive definite. It is about 50 times the
-rounding error of a computed eigenvalue."""
-SINGULAR_INFORMATION_ROOT = 1e12
-"""The root of a variance inflation factor, √(Aⱼⱼ·A⁻¹ⱼⱼ), at which the information is singular. A
-duplicated column gives about 10¹⁶, through rounding alone."""
+from jaxinfluence.engine.tolerances import (
+    DEFINITE_EIGENVALUE_RATIO,
+    INDEFINITE_EIGENVALUE_RATIO,
+    REFINE_HESSIAN_BELOW,
+    SINGULAR_INFORMATION_ROOT,
+)
 
 
 @jax.tree_util.register_dataclass

@@ -11,19 +11,19 @@ import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, generic_direction
 from jaxinfluence.engine.optimise.bounds import Bounds
-from jaxinfluence.engine.optimise.certify import (
-    STEADY_INFORMATION,
-    Maximum,
-    NewtonStep,
-    newton_step,
-    polish,
-)
+from jaxinfluence.engine.optimise.certify import Maximum, NewtonStep, newton_step, polish
 from jaxinfluence.engine.optimise.chord import Approach, approach
 from jaxinfluence.engine.optimise.failure import Failure, Names, diagnose
 from jaxinfluence.engine.optimise.held import ascend_holding
 from jaxinfluence.engine.optimise.information import Iterate, iterate_at, scaled_spectrum
 from jaxinfluence.engine.optimise.newton import ITERATIONS, Trajectory, trust_region
 from jaxinfluence.engine.optimise.objective import Objective
+from jaxinfluence.engine.tolerances import (
+    GAIN_PAST_INFLECTION,
+    PATH_VALUE_TIE,
+    RIVAL_MAXIMUM_GAP,
+    STEADY_INFORMATION,
+)
 
 _SAMPLE_ITERATIONS = 40  # a sample that needs more is given up
 _SMALL = 100  # the most parameters for which further paths are affordable
@@ -31,16 +31,6 @@ _CHECK_ITERATIONS = 200  # for a path that only checks a maximum already found
 _SCATTERED = 4  # random starts
 _INFLECTION_STEP = 3.0  # conditional standard errors
 _ERROR_MARGIN = 10  # a heuristic multiple of `Maximum.error` by which its value may be off
-
-PATH_VALUE_TIE = 1e-9
-"""The relative difference within which two ascents end at the same value of L. A heuristic
-margin over rounding, so that two paths to one maximum tie."""
-RIVAL_MAXIMUM_GAP = 1e-6
-"""The difference in L beyond which another ascent's end is reported as a rival maximum. Two
-converged searches for one maximum differ by far less."""
-GAIN_PAST_INFLECTION = 1e-3
-"""The gain in L which shows that a singular stationary point was an inflection. A heuristic
-margin: a move along a ridge of equal values must not count."""
 
 
 Attempt = tuple[Maximum | None, Trajectory]

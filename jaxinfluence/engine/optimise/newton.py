@@ -18,6 +18,7 @@ from jaxinfluence.engine.optimise.information import (
     scaled_spectrum,
 )
 from jaxinfluence.engine.optimise.objective import Objective
+from jaxinfluence.engine.tolerances import CONCAVITY_SLACK, NEGLIGIBLE_ASCENT_GAIN
 
 ITERATIONS = 1000
 
@@ -32,13 +33,6 @@ _FLAT = 1e-14  # eigenvalues below this share of the largest are rounding error
 _HUGE = 1e100  # counts as infinite, while its square is still a float
 _SCALE_DECAY = 0.7  # the least share of a scale that survives one step
 _RELATIVE_RADIUS = 0.1  # the first relative step changes a parameter by at most a tenth
-
-CONCAVITY_SLACK = 1e-6
-"""How negative an eigenvalue of the information, scaled to a unit diagonal, may be while L still
-counts as concave. A heuristic margin: rounding gives a zero eigenvalue either sign."""
-NEGLIGIBLE_ASCENT_GAIN = 1e-13
-"""The predicted gain in L at which a trust-region ascent stops. A Newton step of d standard
-errors gains d²/2, so under 10⁻⁶ of a standard error is left to the final Newton steps."""
 
 
 @dataclass

@@ -10,20 +10,22 @@ import numpy as np
 from jaxinfluence.engine import devices
 from jaxinfluence.engine.arrays import EPS, Bools, Floats, Ints, generic_direction, norm
 from jaxinfluence.engine.optimise.bounds import Bounds
-from jaxinfluence.engine.optimise.certify import STEADY_INFORMATION, Maximum
-from jaxinfluence.engine.optimise.failure import (
-    MAIN_BLAMED_SHARE,
-    Failure,
-    Names,
-    capped,
-    on_boundary,
-    runaway,
-)
+from jaxinfluence.engine.optimise.certify import Maximum
+from jaxinfluence.engine.optimise.failure import Failure, Names, capped, on_boundary, runaway
 from jaxinfluence.engine.optimise.lbfgs import lbfgs
 from jaxinfluence.engine.optimise.linearisation import Rows
 from jaxinfluence.engine.optimise.looping import iterate, summed
 from jaxinfluence.engine.optimise.maximise import UnusableStart
 from jaxinfluence.engine.optimise.objective import Objective
+from jaxinfluence.engine.tolerances import (
+    CG_FLAT_CURVATURE,
+    CG_PROBE_RESIDUAL,
+    CG_SOLVE_RESIDUAL,
+    MAIN_BLAMED_SHARE,
+    NEWTON_CG_DECREMENT,
+    NEWTON_CG_RUNAWAY_GAIN,
+    STEADY_INFORMATION,
+)
 from jaxinfluence.engine.tracing import kernel
 
 CG_STEPS = 5_000
@@ -32,22 +34,6 @@ _HALVINGS = 40  # they shorten a step by 10⁻¹²
 _EQUILIBRATIONS = 24  # Hessian-vector products, in four sweeps
 _FACTORED = 16  # parameters of interest; the metric's factor costs a solve for each
 _FORCING = 1e-6, 1e-2  # the range of the relative residual to which a Newton step is solved
-
-CG_FLAT_CURVATURE = 1e-12
-"""The Rayleigh quotient of the equilibrated information below which a direction is flat. Its
-rows have about unit length, so a solve would then keep under 4 digits."""
-CG_SOLVE_RESIDUAL = 1e-10
-"""The relative residual of a matrix-free solve. The solution's relative error is at most this
-times the condition number of the equilibrated information."""
-CG_PROBE_RESIDUAL = 1e-8
-"""The relative residual of the solve that tests for a positive definite information. It is far
-below a generic vector's share of any direction, about 1/√p, so a flat one cannot be skipped."""
-NEWTON_CG_DECREMENT = 1e-8
-"""The Newton decrement at which Newton–CG has converged. That step is still taken, so the error
-left is smaller again."""
-NEWTON_CG_RUNAWAY_GAIN = 1e-3
-"""The least gain in L for which Newton–CG tests for a rise without end. From a start that is
-already the maximum, the test would compare only rounding errors."""
 
 
 def _ill_conditioned(x: Floats) -> Failure:

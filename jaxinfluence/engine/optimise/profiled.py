@@ -12,26 +12,20 @@ import numpy as np
 
 from jaxinfluence.engine.arrays import EPS, Bools, Floats, generic_direction, norm
 from jaxinfluence.engine.optimise.arrow import Arrow, Levels, reciprocal
-from jaxinfluence.engine.optimise.certify import STEADY_INFORMATION, Maximum
+from jaxinfluence.engine.optimise.certify import Maximum
 from jaxinfluence.engine.optimise.failure import Failure, runaway
 from jaxinfluence.engine.optimise.information import Information
 from jaxinfluence.engine.optimise.maximise import UnusableStart
 from jaxinfluence.engine.optimise.objective import Objective
+from jaxinfluence.engine.tolerances import (
+    ABSORBED_BY_LEVELS,
+    LEVEL_COUPLING,
+    LEVEL_PROBE,
+    LEVEL_STEP_TOLERANCE,
+    STEADY_INFORMATION,
+)
 
 SAFEGUARDED_STEPS = 100
-
-LEVEL_STEP_TOLERANCE = 1e-8
-"""The Newton step at which a level has converged. That step is still taken, and leaves an error
-of about its square."""
-LEVEL_PROBE = 1e-6
-"""The distance from a level's maximum at which its information is checked to be steady. It is
-well above the level's own error, and too short for a smooth information to change."""
-LEVEL_COUPLING = 1e-10
-"""The off-diagonal information, as a share of a level's own, above which the levels are not
-separate. It should be exactly 0, so this is only a margin for rounding."""
-ABSORBED_BY_LEVELS = 1e-22
-"""A direction is aliased with the levels if its profile information is below this share of what
-they absorb. An error δ in their slopes leaves a share δ², so this allows δ = 10⁻¹¹."""
 
 
 class SafeguardedNewton:

@@ -27,12 +27,8 @@ from jaxinfluence.engine.optimise import Arrow, Local, reciprocal
 from jaxinfluence.engine.refitting.batch import clear_of_bounds
 from jaxinfluence.engine.refitting.one_step import Steps, newton_steps
 from jaxinfluence.engine.refitting.taylor import HELD_ELEMENTS
+from jaxinfluence.engine.tolerances import ONE_LEVEL_MISMATCH
 from jaxinfluence.engine.tracing import kernel, narrowed, narrowed_footprint
-
-ONE_LEVEL_MISMATCH = 1e-6
-"""The relative error allowed in a row's slope along a generic move of the levels, when predicted
-from one level alone. A heuristic margin: a row that reads one level errs only by rounding, and one
-that reads two by about the second's share of its slope."""
 
 
 @kernel

@@ -24,19 +24,13 @@ from jaxinfluence.engine.likelihood import (
     padded_rows,
     weightless_padding,
 )
+from jaxinfluence.engine.tolerances import EXACT_FIT_ROUNDING, ROUGH_GAIN
 from jaxinfluence.engine.tracing import kernel
 
 STEPS = 40
-ROUGH_GAIN = 1e-3
-"""The predicted gain in L at which a subset's ascent stops. The values only rank subsets and give
-the forward search's costs, which matter only above 1.5."""
 _LEAST_CURVATURE = 1e-10
 """A floor on the eigenvalues of an information with unit diagonal, so that a singular subset has a
 finite step."""
-EXACT_FIT_ROUNDING = 1e-6
-"""The rounding error of a subset's estimate, in its own standard errors, beyond which the subset
-counts as fitting exactly. A heuristic margin: as a variance tends to 0 the ascent stalls on
-rounding, which would otherwise pass for convergence."""
 
 
 @kernel

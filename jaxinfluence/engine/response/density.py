@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxinfluence.engine.arrays import Bools, Floats, Inputs, Ints, pad_rows
 from jaxinfluence.engine.likelihood import in_batches, power_of_two_within
+from jaxinfluence.engine.tolerances import LOG_DENSITY_ROUNDING
 from jaxinfluence.engine.tracing import Program, kernel
 
 NODES = 16
@@ -18,9 +19,6 @@ BY_ROW = ("cases", "low", "high", "atoms")
 LOG_OVERFLOW = 700
 """A logarithm above this stands for infinity, since exp overflows at 709.8."""
 _BATCH_ELEMENTS = 2**22
-LOG_DENSITY_ROUNDING = 1e-14
-"""The relative difference within which two log-densities are the same number. It is about 45 times
-the machine epsilon, since rounding may differ between two runs of one kernel."""
 
 
 def nearly_equal(logs: Floats, floor: Floats) -> Any:

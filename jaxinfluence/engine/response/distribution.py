@@ -14,7 +14,7 @@ from jaxinfluence.engine.likelihood import WEIGHT, Likelihood
 from jaxinfluence.engine.response.density import LOG_OVERFLOW, Density
 from jaxinfluence.engine.response.support import Declared, Support, choose, landmarks_of
 from jaxinfluence.engine.response.table import TabulatedDensity
-from jaxinfluence.engine.response.totals import LARGEST_QUADRATURE_ERROR
+from jaxinfluence.engine.tolerances import LARGEST_QUADRATURE_ERROR
 from jaxinfluence.errors import InputError, listing
 
 _PROBES = 5  # cases on which supports are compared

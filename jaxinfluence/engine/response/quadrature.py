@@ -13,6 +13,11 @@ from jaxinfluence.engine.arrays import Bools, Floats, Ints
 from jaxinfluence.engine.response.density import NODES, Ranges
 from jaxinfluence.engine.response.panels import Panels, joined, taken
 from jaxinfluence.engine.response.survey import Survey, survey
+from jaxinfluence.engine.tolerances import (
+    HALVINGS_BEFORE_LOOSENING,
+    LEAST_TAIL_DECAY,
+    PANEL_TOLERANCE,
+)
 
 _ROUNDS = 64  # of halving; more than the 53 bits of a float
 _BLOCK = 1024  # integrals at a time
@@ -20,15 +25,6 @@ _NEGLIGIBLE_SHARE = 1e-14  # of a total; a lighter piece would in practice never
 _POWERS = np.arange(3)  # the orders of the moments
 _SHARP_CURVATURE = 4  # in log f; a normal density has it when nodes are 2 standard deviations apart
 _LOOSEST_FOR_PEAKS = 1e-3  # once the tolerance has grown to this, sharp peaks are taken for noise
-PANEL_TOLERANCE = 1e-9
-"""The error allowed in one panel of a response's density, relative to the whole integral. Even a
-thousand such errors stay below the difference at which two totals disagree."""
-HALVINGS_BEFORE_LOOSENING = 64
-"""After h halvings in one integral, a panel's tolerance is multiplied by 1 + (h/this)⁴. This
-heuristic ends the work on a density whose rounding noise no halving can reduce."""
-LEAST_TAIL_DECAY = 1e-6
-"""A moment of order k exists in a tail |y|^−(a + 1) only if a − k exceeds this. The exponent is a
-finite difference, so a margin is needed for the case a = k, such as the Cauchy mean."""
 
 
 class Integrals(NamedTuple):

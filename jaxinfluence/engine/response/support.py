@@ -20,6 +20,7 @@ from jaxinfluence.engine.inputs import refuse_cases
 from jaxinfluence.engine.response.density import BY_ROW, LOG_OVERFLOW, NODES, Density, Ranges
 from jaxinfluence.engine.response.quadrature import integrate
 from jaxinfluence.engine.response.totals import Totals, totals
+from jaxinfluence.engine.tolerances import POINT_MASS_JUMP, SUPPORT_MASS_TIE
 from jaxinfluence.engine.tracing import numbers_in
 from jaxinfluence.errors import InputError, listing
 
@@ -31,12 +32,6 @@ _COMMON_LIMITS = (0.0, 1.0, -1.0, 100.0, math.pi, -math.pi, 2 * math.pi)
 _NEAREST = 4  # limits of each sort that are tried on each side
 _CATEGORIES = 12  # with no more distinct responses, those alone are also tried as the support
 _NATURAL = 2  # the first supports of each kind, usually the whole line and half of it
-POINT_MASS_JUMP = 1e-6
-"""The jump in a log-density, between a limit and a point a few floats inside it, that suggests a
-point mass on the limit. A heuristic margin over the rounding of a continuous formula."""
-SUPPORT_MASS_TIE = 1e-2
-"""Supports whose mean log-totals are this close count as having the same mass, and the likelier is
-chosen. A heuristic margin, so that errors of integration do not decide between them."""
 
 
 @dataclass(frozen=True)

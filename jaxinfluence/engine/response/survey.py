@@ -14,6 +14,7 @@ import numpy as np
 from jaxinfluence.engine.arrays import Floats, Ints
 from jaxinfluence.engine.response.density import NODES, Ranges, nearly_equal
 from jaxinfluence.engine.response.panels import Panels, joined, taken
+from jaxinfluence.engine.tolerances import DENSITY_FLOOR_DEPTH, FURTHEST_DENSITY_EDGE
 
 # The scan's distances from a case's own response: densest near one spread, where mass is likeliest.
 _DECADES = [-12, -9, -6, -4, -3, -2, -1.5, -1, -0.5, -0.25, 0, 0.25, 0.5, 1, 2, 3, 5, 8, 12, 20]
@@ -25,13 +26,6 @@ _ZOOMS = 40  # rounds of grid search; each narrows the interval at least 7.5 tim
 _NEGLIGIBLE_LOG = -1e4  # a log-density far below that at which exp underflows
 _EVEN = np.linspace(0, 1, NODES)
 _THOROUGH_PANELS = 512  # further panels over the data, in a thorough survey
-FURTHEST_DENSITY_EDGE = 1e9
-"""The distance from the mode, in ranges of the data or widths of the density if those are larger,
-beyond which an undeclared edge is put down to overflow in logpdf. The tail is then extrapolated
-past it. A heuristic: no true limit is expected so far from the data."""
-DENSITY_FLOOR_DEPTH = 10
-"""How far below its maximum a constant tail of a log-density must lie to be read as −∞. A heuristic
-margin, which keeps a flat density such as the uniform from being taken for such a floor."""
 
 
 class Ends(NamedTuple):

@@ -8,7 +8,8 @@ from jaxinfluence.engine.arrays import Floats
 from jaxinfluence.engine.response.density import NODES, Ranges
 from jaxinfluence.engine.response.panels import CELLS, Panels, joined, taken
 from jaxinfluence.engine.response.quadrature import Integrals, Pieces, integrate, tabulate
-from jaxinfluence.engine.response.totals import LARGEST_QUADRATURE_ERROR, Totals, totals
+from jaxinfluence.engine.response.totals import Totals, totals
+from jaxinfluence.engine.tolerances import LARGEST_QUADRATURE_ERROR
 
 _DRAWS_AT_ONCE = 4096
 _NO_SHARE = 1e-16  # a node with less probability is lost in the rounding of a total of 1

@@ -8,13 +8,7 @@ import numpy as np
 from jaxinfluence.engine.arrays import Bools, Floats
 from jaxinfluence.engine.response.density import Ranges
 from jaxinfluence.engine.response.quadrature import Integrals, integrate
-
-DENSITY_TOTAL_AGREEMENT = 1e-5
-"""The difference in the logarithms of two totals of a density, beyond their errors of integration,
-within which they are the same. JAX's own `betaln`, and so its beta density, can be off by 10⁻⁶."""
-LARGEST_QUADRATURE_ERROR = 1e-2
-"""The largest estimate of relative error with which a density's total or moment is accepted. It is
-loose because the estimate, the size of the last Chebyshev coefficients, is usually far too high."""
+from jaxinfluence.engine.tolerances import DENSITY_TOTAL_AGREEMENT, LARGEST_QUADRATURE_ERROR
 
 
 class Totals(NamedTuple):

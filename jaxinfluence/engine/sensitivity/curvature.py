@@ -34,13 +34,13 @@ from jaxinfluence.engine.sensitivity.inert import inert_entries
 from jaxinfluence.engine.sensitivity.lanczos import leading
 from jaxinfluence.engine.sensitivity.perturbation import Perturbation
 from jaxinfluence.engine.sensitivity.spectrum import (
-    NEGLIGIBLE_EIGENVALUE,
     Factor,
     LowRank,
     OperatorSpectrum,
     Spectrum,
     orient,
 )
+from jaxinfluence.engine.tolerances import NEGLIGIBLE_EIGENVALUE
 from jaxinfluence.engine.tracing import cross_products
 
 

@@ -11,16 +11,8 @@ from jax.custom_batching import sequential_vmap
 from jaxinfluence.engine.arrays import EPS
 from jaxinfluence.engine.fitting import Solution
 from jaxinfluence.engine.sensitivity.perturbation import Perturbed
+from jaxinfluence.engine.tolerances import IMPLICIT_SINGULAR, IMPLICIT_STEP_FACTOR
 from jaxinfluence.engine.tracing import unbatch_factorisations
-
-IMPLICIT_SINGULAR = 1e-11
-"""The eigenvalue at or below which a differentiable refit's information counts as singular,
-relative to the larger of the fit's own information and the refit's largest eigenvalue. A
-heuristic margin above rounding error, since the derivative inverts this matrix."""
-IMPLICIT_STEP_FACTOR = 100
-"""The multiple of a refit's tolerance within which a differentiable refit's Newton step counts
-as converged. That step is still taken, and convergence is quadratic, so the error left is far
-smaller."""
 
 _NEWTON_STEPS = 200
 _HALVINGS = 50

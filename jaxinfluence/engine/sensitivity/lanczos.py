@@ -6,11 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, generic_direction
+from jaxinfluence.engine.tolerances import LANCZOS_TOLERANCE
 from jaxinfluence.errors import ConvergenceError, InputError
-
-LANCZOS_TOLERANCE = 1e-9
-"""The residual of a Lanczos eigenpair, relative to its eigenvalue, at which ARPACK accepts it.
-The eigenvalue errs by at most this, and the vector by this over the relative gap to the next."""
 
 _RESTARTS = 300  # for the eigenpairs that the caller must have
 _FEW_RESTARTS = 15  # for an attempt at more

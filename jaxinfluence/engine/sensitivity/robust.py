@@ -37,5 +37,5 @@ def robust_se_slope(
         u = solution.linearisation.solve(weights.pusher(solution.x)(h))
     else:
         u = solution.metric.move(meat_estimate.matrix @ (solution.spread[position] / se))
-    linear = solution.coordinates.bend(solution.x, position, u) / se
+    linear = solution.coordinates.gradient_change(solution.x, position, u) / se
     return se * (form_slope(solution, weights, (v, u), h, linear) - d**2 / 2)

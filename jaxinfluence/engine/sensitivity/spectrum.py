@@ -13,11 +13,6 @@ from jaxinfluence.errors import InputError
 
 Outcome = TypeVar("Outcome")
 
-NEGLIGIBLE_EIGENVALUE = 1e-13
-"""The eigenvalue of a Gram matrix, relative to the largest, below which it counts as zero.
-Forming the matrix leaves errors of some multiple of machine epsilon, and this is about 450 of
-them."""
-
 
 @dataclass(frozen=True)
 class Factor:

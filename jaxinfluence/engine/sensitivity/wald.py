@@ -84,5 +84,5 @@ def se_slope(solution: Solution, weights: Perturbation, position: int) -> Floats
 
     With a = ∂θⱼ/∂x and v = A⁻¹a, d(se²) = vᵀ·dL̈·v + 2vᵀ·da, and x̂ moves too."""
     move = solution.response_to(position)
-    linear = 2 * solution.coordinates.bend(solution.x, position, move)
+    linear = 2 * solution.coordinates.gradient_change(solution.x, position, move)
     return form_slope(solution, weights, (move, move), None, linear) / (2 * solution.se[position])

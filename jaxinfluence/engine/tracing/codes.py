@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 from jax.lax import GatherScatterMode
 
+from jaxinfluence.engine.tolerances import INDEX_CHECK_PERTURBATION
 from jaxinfluence.engine.tracing import jaxprs, opening
 
 # Operations that rearrange values and compute none.
@@ -23,9 +24,6 @@ _MOVES = frozenset(
     {"broadcast_in_dim", "concatenate", "copy", "pad", "reshape", "rev", "select_n", "slice"}
     | {"split", "squeeze", "stack", "stop_gradient", "tile", "transpose", "unstack"}
 )
-INDEX_CHECK_PERTURBATION = 1e-3
-"""The relative change made to a value read at a doubtful index, to see whether the result depends
-on it. It is far above rounding, yet small, so that a masked term stays within its domain."""
 
 
 def perturbed(read: jax.Array, where: Any, variant: int) -> jax.Array:

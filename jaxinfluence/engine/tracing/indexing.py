@@ -16,14 +16,11 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jax.lax import GatherScatterMode
 
 from jaxinfluence.engine.arrays import Floats, Inputs
+from jaxinfluence.engine.tolerances import INDEX_CHECK_ROUNDING
 from jaxinfluence.engine.tracing import codes, jaxprs
 from jaxinfluence.engine.tracing.kernels import kernel
 from jaxinfluence.engine.tracing.program import Program
 from jaxinfluence.errors import InputError, listing, warn
-
-INDEX_CHECK_ROUNDING = 1e-13
-"""The relative difference between two variants of a program beyond which a doubtful index affects
-its result. A heuristic margin of some 450 machine epsilons, for variants that round differently."""
 
 
 def _indexed_axes(equation: JaxprEqn) -> Iterator[tuple[int, int]]:
