@@ -150,10 +150,10 @@ BLAMED_SHARE = 0.05
 """A failure names each parameter that moves by this share of the largest scaled move. A
 heuristic margin against naming those that merely follow."""
 MAIN_BLAMED_SHARE = 0.3
-"""The same share for a noisy direction, such as a gradient or a last step, of which only the
+"""As `BLAMED_SHARE`, for a noisy direction, such as a gradient or a last step, of which only the
 main components mean anything."""
 ALIASED_SHARE = 1e-3
-"""The same share for a null vector of the information. That is accurate, so even a small
+"""As `BLAMED_SHARE`, for a null vector of the information. That is accurate, so even a small
 component marks an aliased parameter."""
 BOUNDARY_NEGLIGIBLE = 1e-3
 """A gap to a bound is negligible if it is below this both in standard errors and in the change

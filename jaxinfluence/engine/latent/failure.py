@@ -67,7 +67,9 @@ def _failure_at(problem: Problem, x: Floats, where: str) -> InfluenceError | Non
             "for every u: put u on a log or logit scale, and compute on that scale, as with "
             "jax.nn.log_sigmoid or logcdf."
         )
-    return ConvergenceError(message, theta=problem.layout.unflatten(x))
+    return ConvergenceError(
+        message, theta=problem.layout.unflatten(problem.coordinates.values(x[None])[0])
+    )
 
 
 def inner_failure(problem: Problem, stop: Floats | None) -> InfluenceError | None:

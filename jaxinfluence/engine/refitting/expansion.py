@@ -124,6 +124,8 @@ class Expansion:
                 # If two shells agree within a factor of 2 on a leading part, a third would too.
                 firm = (first > self.tolerance) & (np.abs(np.log2(first / leading[hopeful])) < 1)
                 leading[hopeful] = first
+                if self._is_provisional(zs[hopeful], first):
+                    break
                 hopeful = hopeful[~firm & (errors[hopeful] > self.tolerance)]
             hopeful = hopeful[lengths[hopeful] <= radius / 2]
         if not self._holds(zs, errors):
@@ -156,6 +158,14 @@ class Expansion:
             if count > passes and (not compiles or _worth_compiling(solution, target, count)):
                 return True
         return False
+
+    def _is_provisional(self, zs: Floats, leading: Floats) -> bool:
+        """Whether a differenced polynomial will be raised anyway, so that more shells would be
+        wasted. An exact one needs them, to spare the moves that they settle a second solution."""
+        if is_exact(self.solution, self.taylor.size) or not self._may_raise:
+            return False
+        missed = leading > self.tolerance
+        return self._raising_pays(zs[missed], leading[missed])
 
     def _improve(self, zs: Floats) -> Ints:
         """Bound these moves' errors, and add degrees while that pays.

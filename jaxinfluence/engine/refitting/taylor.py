@@ -207,13 +207,16 @@ class Taylor:
         """
         steps = np.r_[_STENCIL, -_STENCIL]
         weights = math.factorial(order) * np.tile(_RICHARDSON, 2) / (2 * steps**order)
-        pieces, parts = 1 + len(directions) * len(steps) * len(self.basis) // HELD_ELEMENTS, []
-        for some in np.array_split(directions, min(pieces, len(directions))):
+        # A multiple of another direction needs no gradients of its own.
+        multiples = np.gcd.reduce(directions.astype(int), axis=1, keepdims=True)
+        lines, line_of = np.unique(directions / multiples, axis=0, return_inverse=True)
+        pieces, parts = 1 + len(lines) * len(steps) * len(self.basis) // HELD_ELEMENTS, []
+        for some in np.array_split(lines, min(pieces, len(lines))):
             scales = radius / np.linalg.norm(some, axis=1, keepdims=True)
             zs = (steps[:, None, None] * (scales * some)).reshape(-1, self.size)
             slopes = self.residuals(self.points(zs))[1].reshape(len(steps), len(some), -1)
             parts.append(np.einsum("t,tdp->dp", weights, slopes) / scales**order)
-        return np.concatenate(parts)
+        return np.concatenate(parts)[line_of.ravel()] * multiples**order
 
     def raised(self, radius: float) -> "Taylor | None":
         """With one more term, for moves of about this length; None if L has no such derivative."""
