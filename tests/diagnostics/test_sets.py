@@ -30,6 +30,7 @@ def test_kim_and_jeongs_masked_pair():
     assert found.change["lambda"].iloc[0] == pytest.approx(0.56051, abs=5e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "size"), [(60, 2), (60, 3), (5000, 3)])
 def test_a_masked_cluster_is_found_whole(n, size):
     rng = np.random.default_rng(n + size)

@@ -67,7 +67,8 @@ class Coordinates:
         )
 
     def values(self, xs: Floats) -> Floats:
-        """θ at each row of `xs`, (m, p)."""
+        """θ at each row of `xs`, (m, p). A held coordinate lies a float inside its bound, where L
+        still has derivatives, and is reported as the bound itself."""
         if self.bounds is not None:
             xs = np.where(self.bounds.touching(xs), self.bounds.nearest(xs), xs)
         if self.program is None:
@@ -77,6 +78,7 @@ class Coordinates:
             if self.matrix is not None:
                 thetas[:, self.within] = xs[:, self.within] @ self.matrix.T
             return thetas
+        # In pieces, since `expand` also makes a p × p Jacobian for each row, which is not wanted.
         parts = [self.expand(xs[start : start + 1024])[0] for start in range(0, len(xs), 1024)]
         return np.concatenate(parts)
 

@@ -80,6 +80,7 @@ class Rows:
         """One entry a case, from a column's name or from an entry for each case or row given.
 
         A Series goes by the data's index or the cases' labels, and by position if there are none.
+        If a model dropped rows, `given` is the index before that, and `kept` selects the rest.
         """
         n, given, values = len(labels), self.given, in_memory(values)
         if isinstance(values, str):

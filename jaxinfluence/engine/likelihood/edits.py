@@ -68,7 +68,10 @@ def edited_rows(terms: Terms, edit: Edit, inputs: Inputs, x: jax.Array, basis: j
 def mixed_derivatives(
     terms: Terms, edit: Edit, inputs: Inputs, x: jax.Array, basis: jax.Array
 ) -> Any:
-    """`edited_rows` for a whole block."""
+    """ΔᵀB for a whole block, as (rows, amounts in a row, k), where `basis` is B, (p, k).
+
+    It is taken tile by tile, with nothing to sum over the tiles.
+    """
     if basis.shape[1] == 1:  # one tangent fits in the cache as it is
         return edited_rows(terms, edit, inputs, x, basis)
     return over_tiles(

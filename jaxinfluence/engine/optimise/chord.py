@@ -141,7 +141,12 @@ def chord_steps(
     """
     usable, zs = first.usable(), np.zeros(first.slopes.shape)
     ends = Ends(
-        zs, first.slopes.copy(), zs + np.nan, first.values + np.nan, usable & False, ~usable
+        zs=zs,
+        slopes=first.slopes.copy(),
+        maxima=np.full(zs.shape, np.nan),
+        values=np.full(len(zs), np.nan),
+        converged=np.zeros(len(zs), bool),
+        refused=~usable,
     )
     members, here = np.flatnonzero(usable), first.among(usable)
     inverse, last_lengths = _InverseInformation(here), np.zeros(len(members))
@@ -158,7 +163,8 @@ def chord_steps(
         there, before = evaluate(members[going], trials[going]), here.values[going]
         rose = there.usable() & (there.values >= before - VALUE_ROUNDING * (np.abs(before) + 1))
         ends.refused[members[going][~rose]] = True
-        going[going], there = rose, there.among(rose)
+        going[going] = rose  # of those that were evaluated, only these go on
+        there = there.among(rose)
         if there.information is None:
             inverse.keep(going)
             inverse.update(steps[going], here.slopes[going] - there.slopes, rescale)

@@ -273,7 +273,7 @@ class Singles:
                 self.terms(*at, a[some], False, valued=True)[0] for a in (self._kept, self._own)
             )
             falls[some] += kept - own
-        return falls[members]
+        return np.abs(falls[members])  # x̂ is the maximum only to rounding
 
     def distances(self, members: Ints) -> Floats:
         """(x − x̂)ᵀA(x − x̂) at these settled refits.

@@ -4,7 +4,9 @@
     2. Chord steps     share each pass over the data among a batch of refits.
     3. The full search certifies a maximum, or says why there is none.
 
-A tier settles what it can, and leaves the rest pending. `Refits.tiers` records which it was.
+A tier settles what it can, and leaves the rest pending. `Refits.tiers` records which it was. Chord
+steps are skipped where they would not pay, as for a handful of refits. The jobs are in `removal`,
+`level_measures` and `displacement`.
 """
 
 from dataclasses import replace
@@ -30,26 +32,27 @@ class Job(Protocol):
     def batch_of(self, members: Ints) -> tuple[Batch, int]:
         """A batch that holds these members, in order, and the number in it of the first.
 
-        It may refuse them as too much work.
+        That is 0 unless other processes' members come before. It may refuse them as too much work.
         """
 
 
 def refit(job: Job, description: str = "Refitting") -> Refits:
     """Settle every member of a job. None is left pending."""
     with np.errstate(all="ignore"):
-        refits = job.without_passes()
-        batch, first = job.batch_of(left := refits.pending)
-        rest = batch.without_passes()
+        refits = job.without_passes()  # tier 1
+        left = refits.pending
+        batch, first = job.batch_of(left)
+        rest = Refits.all_pending(batch.count, len(batch.solution.x))
         with progress(batch.count, description) as advance:
             for members in batch.chunks():
                 if batch.can_step:
-                    rest.put(members, batch.by_chord_steps(members))
+                    rest.put(members, batch.by_chord_steps(members))  # tier 2
                 unsettled = members[rest.tiers[members] == Tier.PENDING]
                 advance(len(members) - len(unsettled))
-                for member in unsettled[:, None]:
-                    rest.put(member, batch.by_full_search(member.item()))
+                for member in unsettled.tolist():
+                    rest.put(np.array([member]), batch.by_full_search(member))  # tier 3
                     advance(1)
-    refits.put(left, rest, first)
+    refits.put(left, rest, start=first)
     return refits
 
 

@@ -94,7 +94,8 @@ class Polynomial:
     def __call__(self, zs: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The value and the slope at each row of `zs`, for use while tracing.
 
-        The value is z times the mean slope from 0 to z, to which degree k adds 1/(k + 1) of itself.
+        The slope is the class's formula. The value is z times the mean slope from 0 to z, to which
+        degree k adds 1/(k + 1) of itself.
         """
         slopes = means = self.tilt
         for degree, coefficients in enumerate(self.coefficients, 1):

@@ -33,6 +33,7 @@ def test_a_user_written_likelihood():
     assert_same(fit_normal(x, y, fixed={"beta[2]": 0.5}), plain, "beta[1]")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "fixed", "plain"),
     [

@@ -69,6 +69,7 @@ def test_max_iterations(method):
         fit_logistic(x, y, max_iterations=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [jnp.abs, lambda r: jnp.maximum(0.3 * r, -0.7 * r)])
 @pytest.mark.parametrize("scaled", [False, True])
 def test_a_kink_is_named_from_any_start(loss, scaled):

@@ -111,3 +111,9 @@ def test_a_variance_held_at_zero_keeps_its_bound():
     assert_fresh(
         fit, deleted, lambda g: ji.models.mixed("y ~ x", data[data.g != g], "g", boundary="hold")
     )
+
+
+def test_a_weightless_case_of_a_large_factor_displaces_nothing():
+    data = panel(140, 5).assign(w=lambda d: 1.0 * (d.index % 37 > 0))
+    deleted = ji.deletion(ji.models.linear("y ~ x + C(g)", data, weights="w"))
+    assert deleted.displacement.min() >= 0 and deleted.displacement[data.w == 0].max() < 1e-20

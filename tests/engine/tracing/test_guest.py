@@ -116,6 +116,7 @@ def test_the_probe_tells_true_float64_from_an_imitation(monkeypatch):
         assert devices.has_float64(card) == expected
 
 
+@pytest.mark.slow
 def test_a_device_with_no_float64_gives_way_to_the_cpu(run_python):
     printed = run_python(
         """

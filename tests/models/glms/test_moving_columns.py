@@ -27,6 +27,7 @@ def assert_predicts(fit, scheme, refit):
     assert_allclose(predicted / se, difference / se, 1e-6, 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula",
     [

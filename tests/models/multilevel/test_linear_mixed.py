@@ -25,6 +25,7 @@ def covariance(fit):
     return np.outer(sd, sd) * [[1, corr], [corr, 1]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "reml"])
 def test_fits_and_deletions_are_lme4s(fits, lme4, method):
     fit = fits[method]
@@ -61,6 +62,7 @@ def test_moving_a_covariate_moves_both_designs_as_real_refits_do(growth, visits)
     assert -2 * slope @ growth.hessian @ slope == pytest.approx(local.c_max, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_reml_curvature_is_that_of_real_refits(fits):
     local = ji.local_influence(fits["reml"], of="sd")
     graph = ji.influence_graph(fits["reml"], local.l_max, steps=[-0.01, 0.01], of="sd")

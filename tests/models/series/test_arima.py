@@ -41,6 +41,7 @@ def sample(ar, ma, d, n=300):
     return series
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ar", "ma", "d"), [([0.5, -0.4, 0.3], [0.6, 0.3], 1), ([], [], 1), ([], [0.5, -0.3], 0)]
 )
@@ -57,6 +58,7 @@ def test_against_statsmodels(ar, ma, d):
     assert fit.loglik == pytest.approx(model.loglike(fit.params.to_numpy()), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [0, 1, 2])
 def test_gaps_against_the_dense_gaussian_density(d):
     y = sample([0.6], [], d, n=60) + np.arange(60.0) ** d
