@@ -56,7 +56,7 @@ def _calls(*functions):
 _REGRESSION = [call for call in CALLS if call.startswith("regression.")]
 _BY_HAT_MATRIX = [call for call in _REGRESSION if "generalized_leverage" not in call]
 
-# Where several cover a cell, the first gives the message.
+# Where several cover a cell, the manual gives the first.
 REFUSALS = [
     Refusal(
         "The call is for a time series.",

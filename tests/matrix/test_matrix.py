@@ -18,10 +18,11 @@ CELLS = cells(full=os.environ.get("JAXINFLUENCE_MATRIX") == "full")
 
 
 def complaint(kind, call, outcome, message):
-    if (refusal := refusal_of(kind, call)) is None:
+    expected = "|".join(refusal.message for refusal in REFUSALS if refusal.covers(kind, call))
+    if not expected:
         return None if outcome == "works" else f"{outcome}: {message}"
-    if outcome != "refused" or not re.search(refusal.message, message):
-        return f"should be refused with {refusal.message!r}, but {outcome}: {message}"
+    if outcome != "refused" or not re.search(expected, message):
+        return f"should be refused with {expected!r}, but {outcome}: {message}"
     return None
 
 
