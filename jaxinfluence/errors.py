@@ -2,6 +2,7 @@
 
 import inspect
 import itertools
+import os
 import warnings
 from collections.abc import Collection
 from pathlib import Path
@@ -10,6 +11,8 @@ from typing import Literal, TypeAlias
 from jaxinfluence.typing import PyTree
 
 Cause: TypeAlias = Literal["boundary", "runaway", "saddle", "kink", "stalled", "cap", "singular"]
+
+_PACKAGE = str(Path(__file__).parent)
 
 
 class InfluenceError(Exception):
@@ -67,11 +70,44 @@ class InfluenceWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an `InfluenceWarning` that points at the caller's own line."""
-    package = str(Path(__file__).parent)
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, InfluenceWarning, stacklevel=level)
+
+
+def call_takes(*arguments: str) -> bool:
+    """Whether the function that the user called, the package's outermost, has any of these.
+
+    A ready-made model is fitted by way of `ji.fit` or the like, and has fewer arguments. The
+    functions that are given the user's own likelihood are those that take `theta0`.
+    """
+    frame, taken = inspect.currentframe(), tuple[str, ...]()
+    while frame is not None:
+        if (code := frame.f_code).co_filename.startswith(_PACKAGE + os.sep):
+            taken = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+        frame = frame.f_back
+    return not set(taken).isdisjoint(arguments)
+
+
+def advise(*always: str, **cures: str) -> str:
+    """A sentence of the cures that the user can follow; empty if there is none.
+
+    A cure given by keyword is offered only if the user's call has an argument of that name, where
+    `theta0` counts as a `start`. So a refit's failure names no argument of the first fit.
+    """
+    offered = [
+        *always,
+        *(
+            cure
+            for name, cure in cures.items()
+            if call_takes(name, "theta0" if name == "start" else name)
+        ),
+    ]
+    if not offered:
+        return ""
+    sentence = ", or ".join(filter(None, [", ".join(offered[:-1]), offered[-1]]))
+    return f"{sentence[0].upper()}{sentence[1:]}."
 
 
 def listing(items: Collection[object], most: int = 8) -> str:

@@ -15,6 +15,7 @@ from jaxinfluence.engine.fitting.levels import find_levels
 from jaxinfluence.engine.fitting.problem import Problem
 from jaxinfluence.engine.fitting.result import Fit
 from jaxinfluence.engine.fitting.solution import MATRIX_FREE_ABOVE, Solution
+from jaxinfluence.engine.fitting.steadiness import warn_of_unsteady_information
 from jaxinfluence.engine.inputs import one_of, refuse_cases, whole_number
 from jaxinfluence.engine.likelihood import WEIGHT
 from jaxinfluence.engine.optimise import (
@@ -32,7 +33,7 @@ from jaxinfluence.engine.optimise import (
     newton_cg,
 )
 from jaxinfluence.engine.tolerances import TRUSTED_INFORMATION_ERROR
-from jaxinfluence.errors import InputError, listing, warn
+from jaxinfluence.errors import InputError, advise, listing, warn
 
 METHODS = ("auto", "newton", "lbfgs", "newton-cg")
 _DENSE_FALLBACK = 5_000  # the most parameters for which "auto" follows Newton-CG by dense Newton
@@ -72,7 +73,10 @@ def _refuse_start(problem: Problem) -> InputError:
     """The error for a start at which L or a derivative is not finite, with the likely cause."""
     likelihood, fixed = problem.likelihood, problem.region.fixed
     start = fixed.lift(problem.start[fixed.free])
-    cure = "Start where the likelihood is finite, and declare `bounds` for variances and the like."
+    cure = advise(
+        start="start where the likelihood is finite",
+        bounds="declare `bounds` for variances and the like",
+    )
     value, gradient = likelihood.gradient(start)
     if np.isfinite(value):
         bad = [problem.layout.names[i] for i in np.flatnonzero(~np.isfinite(gradient))]
@@ -88,14 +92,14 @@ def _refuse_start(problem: Problem) -> InputError:
             bad_cases,
             problem.labels,
             "At the start, the log-density is not finite",
-            f"Check those cases for impossible values. {cure}",
+            f"Check those cases for impossible values. {cure}".strip(),
         )
     data = problem.model.data
     incomplete = [k for k, v in data.numbers.items() if v.ndim and data.rows_with_missing(k).any()]
     hint = f" There are missing values in {listing(incomplete)}." if incomplete else ""
     return InputError(
         f"The log-likelihood is not finite at the start: it is {value}.{hint} Check the data for "
-        f"missing or impossible values. {cure}"
+        f"missing or impossible values. {cure}".strip()
     )
 
 
@@ -143,7 +147,7 @@ def _maximum(problem: Problem, search: FitOptions) -> Maximum | Failure:
     outcome = problem.model.review(outcome)
     if isinstance(outcome, Maximum) or outcome.cause != "boundary":
         return outcome
-    choice = 'To keep it on the bound and fit the rest, pass boundary="hold".'
+    choice = advise(boundary='to keep it on the bound and fit the rest, pass boundary="hold"')
     if outcome.infinite:
         choice = "It cannot be held there, as the likelihood is not finite on that bound."
     return replace(
@@ -211,11 +215,13 @@ def solve(problem: Problem, search: FitOptions) -> Fit:
             if rival < maximum.value
             else "rose to a bound or a plateau"
         )
+        cure = advise(start="try other starts to see whether there is a higher one")
         warn(
             f"The likelihood has more than one summit: a second search from the same start {other}"
             f", at a log-likelihood of {rival:.6g}. This is the highest maximum found, at "
-            f"{maximum.value:.6g}. Try other starts to see whether there is a higher one."
+            f"{maximum.value:.6g}. {cure}".strip()
         )
-    return Fit(
-        Solution(**{f.name: getattr(problem, f.name) for f in fields(problem)}, maximum=maximum)
-    )
+    parts = {f.name: getattr(problem, f.name) for f in fields(problem)}
+    solution = Solution(**parts, maximum=maximum)
+    warn_of_unsteady_information(solution)
+    return Fit(solution)

@@ -34,6 +34,7 @@ from jaxinfluence.errors import (
     ConvergenceError,
     IdentifiabilityError,
     InfluenceError,
+    advise,
     listing,
 )
 
@@ -136,14 +137,23 @@ def runaway(culprits: tuple[str, ...], x: Floats) -> Failure:
         x,
         "The likelihood has no finite maximum: it keeps rising as {} run(s) off towards infinity.",
         "The likelihood is unbounded, the data are separated (perfect or quasi-complete "
-        "separation, or a level with only zeros), or a limiting model fits best. Merge, fix or "
-        "drop the terms responsible, add a log_prior, or check the likelihood's sign.",
+        "separation, or a level with only zeros), or a limiting model fits best. "
+        + advise(
+            "merge or drop the terms responsible",
+            fixed="hold them with `fixed`",
+            log_prior="add a `log_prior`",
+            theta0="check the likelihood's sign",
+        ),
     )
 
 
 def capped(culprits: tuple[str, ...], x: Floats) -> Failure:
     finding = "The search failed: {} kept moving until the iteration cap."
-    advice = "Try a better start, `bounds`, or a larger `max_iterations`."
+    advice = advise(
+        start="try a better start",
+        bounds="declare `bounds`",
+        max_iterations="pass a larger `max_iterations`",
+    )
     return Failure("cap", culprits, x, finding, advice)
 
 
@@ -175,8 +185,11 @@ def diagnose(
             culprits,
             x,
             "The search failed: it drifted onto a plateau in {}, and a maximum may lie elsewhere.",
-            "Try a start nearer the answer, or `bounds` that keep it from there. If every start "
-            "ends so, the data may be separated, or a limiting model may fit best.",
+            "Or else the data may be separated, or a limiting model may fit best. "
+            + advise(
+                start="try a start nearer the answer",
+                bounds="declare `bounds` that keep it from there",
+            ),
         )
 
     if (jump := kink_at(objective, bounds, point, first_scale)) is not None:
@@ -205,8 +218,9 @@ def diagnose(
             x,
             "The ascent stalled where the slope in {} is not zero.",
             "The likelihood may have a kink or jump there (abs, max, a quantile), end at "
-            "a boundary beyond which it is NaN (declare it in `bounds`), or be unbounded, as at a "
-            "perfect fit. It must be twice differentiable at an interior maximum.",
+            "a boundary beyond which it is NaN, or be unbounded, as at a perfect fit. It must be "
+            "twice differentiable at an interior maximum. "
+            + advise(bounds="declare any such boundary in `bounds`"),
         )
     if (straight := (diagonal == 0) & (np.diag(first.matrix) == 0) & (first.gradient != 0)).any():
         return Failure(
@@ -221,7 +235,7 @@ def diagnose(
     if not flat.any() and values[0] < 0:
         culprits = names.blame(x, vectors[:, 0] / scale, scale)
         finding = "The ascent ended at a saddle in {}, not at a maximum."
-        return Failure("saddle", culprits, x, finding, "Try another start.")
+        return Failure("saddle", culprits, x, finding, advise(start="try another start"))
     if flat.any():
         null = vectors[:, flat]
         travelled = null @ (null.T @ ((x - first.x) * scale)) / scale
@@ -233,7 +247,11 @@ def diagnose(
             x,
             "The information matrix is singular: the likelihood does not determine {}, which are "
             "aliased or unused.",
-            "Remove or fix one of them, or add a log_prior.",
+            advise(
+                "remove one of them",
+                fixed="hold one with `fixed`",
+                log_prior="add a `log_prior`",
+            ),
         )
     return Failure(
         "singular",
