@@ -29,11 +29,14 @@ class Covariance:
     Attributes:
         clusters: Each case's cluster, numbered from 0; None if each case is its own.
         name: What the clusters are called, if anything.
+        frequencies: How many independent copies of itself each case stands for, which its weight
+            already counts; None if each is one.
     """
 
     robust: bool = False
     clusters: Ints | None = None
     name: str = ""
+    frequencies: Floats | None = None
 
     @property
     def kind(self) -> str:
