@@ -11,10 +11,9 @@ from jaxinfluence.diagnostics import choose_sets, results
 from jaxinfluence.engine.arrays import Bools, Floats, read_only
 from jaxinfluence.engine.fitting import Fit
 from jaxinfluence.engine.inputs import show_all
-from jaxinfluence.engine.likelihood import WEIGHT
 from jaxinfluence.engine.optimise import Failure
 from jaxinfluence.engine.progress import progress
-from jaxinfluence.engine.refitting import refit_at, warn_of_failures
+from jaxinfluence.engine.refitting import Removal, warn_of_failures
 from jaxinfluence.errors import InputError, warn
 from jaxinfluence.regression.added import AddedVariable
 from jaxinfluence.regression.constructed import construct
@@ -201,12 +200,10 @@ def _of_mean(working: Working, of: Any, lam: Any, sets: Any) -> TransformationSc
     chosen = results.largest(change, most if sets is None else len(labels))
     deleted, exact, failures = approximate.copy(), np.zeros(len(labels), bool), []
     deleted[chosen], exact[chosen] = np.nan, True
+    removal = Removal(solution, working.call)
     with progress(len(chosen), "Refitting") as advance:
         for i in chosen:
-            weights = np.array(working.columns[WEIGHT])
-            weights[members[i]] = 0.0
-            refit = refit_at(solution, solution.likelihood.replace({WEIGHT: weights}))
-            if isinstance(refit, Failure):
+            if isinstance(refit := removal.without(members[i]), Failure):
                 failures.append(refit)
             else:
                 with contextlib.suppress(InputError):  # the rest hold no evidence about λ
