@@ -152,7 +152,7 @@ def drop_to_flip(
         change: `"sign"`, or `"significance"`: lose it if the estimate has it, else gain it.
         alpha: The level of the two-sided test.
         max_share: The largest share of the cases to remove. By default a tenth, or five cases
-            where that is more, but never above a third.
+            where that is more, but never above a third. A larger share never gives a larger set.
         cov: `"model"` for `fit.se`, or `"robust"` for the sandwich of `fit.robust_cov`. By default
             the fit's own choice, which is `"model"` unless it carries another.
         cluster: A column's name, or an array with one entry a case, by which to cluster the
@@ -205,9 +205,10 @@ def _flip(
     for side, width in _goals(estimate, se, z, change):
         search = FlipSearch(removal, covariance, position, side, width)
         outcomes.append((state := search.run(room), search))
-        room = len(state.cases) - 1 if state.margin <= 0 else room
+        # The other side gets as far as this one went, so that no smaller `most` takes it further.
+        room = min(room, len(search.visited[-1].cases)) if state.margin <= 0 else room
     flipped = [outcome for outcome in outcomes if outcome[0].margin <= 0]
-    state, search = flipped[-1] if flipped else outcomes[0]
+    state, search = min(flipped, key=lambda found: len(found[0].cases), default=outcomes[0])
     weights = bind(case_weights(), solution)
     effects = -wald.estimate_slope(solution, weights, position)
     cases = search.pool.positions(search.by_gain(state.cases, -1) if flipped else state.cases[:0])

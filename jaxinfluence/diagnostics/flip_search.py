@@ -4,6 +4,9 @@ Cases are ranked by the derivative of the margin in their weights, as in the app
 influence perturbation of Broderick, Giordano and Meager (2020). The rest is our own heuristic:
 delete some of the leaders, refit exactly, and rank again; then put back any that are not needed.
 The set that it finds does flip the conclusion, but may not be the smallest.
+
+The limit on the set's size only stops the search, and never steers it. So a higher limit gives the
+same set, if the lower gave one.
 """
 
 import functools
@@ -29,6 +32,7 @@ _WATCHED = 16  # cases with the longest Newton steps, and as many with the highe
 _SCREENING = 2e9  # the most that cases × p³ may be, for a Newton step without each
 _TRIMMED = 24  # the least useful members that are tried back in
 _SMALL = 20_000  # cases; beyond this a refit is expensive, and one case matters little
+_FIRST_STRIDE = 100  # the first step looks ahead by one case in so many
 _SETBACKS = 3  # steps that fail to lower the margin, after which the search gives up
 
 
@@ -152,12 +156,14 @@ class FlipSearch:
         gains = self.pool.at(self.gains(self.full), cases)
         return cases[np.argsort(sign * gains, kind="stable")]
 
-    def _advance(self, state: Step, room: int) -> Step | None:
-        """Delete at most `room` more cases; None if no refit succeeds.
+    def _advance(self, state: Step) -> Step | None:
+        """Delete more cases; None if no refit succeeds.
 
         Far from the flip, delete half as many as the gains predict are needed. Near it, or if that
-        fails, delete the one candidate whose exact refit has the least margin.
+        fails, delete the one candidate whose exact refit has the least margin. The gains
+        overstate a long way, so a step looks no further ahead than the search has come.
         """
+        room = max(len(state.cases), self.pool.count // _FIRST_STRIDE, _ONE_AT_A_TIME)
         order, gains = self._ranked(state, room)
         useful = np.cumsum(gains[:room][gains[:room] > 0])
         needed = int(np.searchsorted(useful, state.margin)) + 1
@@ -181,12 +187,14 @@ class FlipSearch:
         """A flip by at most `most` cases, or else the step that came closest."""
         state, setbacks = self.full, 0
         while state.margin > 0 and len(state.cases) < most and setbacks < _SETBACKS:
-            if (reached := self._advance(state, most - len(state.cases))) is None:
+            if (reached := self._advance(state)) is None:
                 break
             setbacks += reached.margin >= state.margin
             self.visited.append(state := reached)
-        closest = min(self.visited, key=lambda visited: visited.margin)
-        return self._trim(closest) if closest.margin <= 0 else closest
+        if state.margin <= 0 and len((trimmed := self._trim(state)).cases) <= most:
+            return trimmed
+        within = (visited for visited in self.visited if len(visited.cases) <= most)
+        return min(within, key=lambda visited: visited.margin)
 
     def _trim(self, state: Step) -> Step:
         """Put back cases while the flip still holds.

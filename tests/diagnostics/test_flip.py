@@ -170,3 +170,15 @@ def test_a_sandwich_that_vanishes_flips_nothing():
 def test_a_bad_choice_of_covariance(keywords, message):
     with pytest.raises(ji.InputError, match=message):
         ji.drop_to_flip(fit_normal(*normal_data(n=18, p=2)), "beta[1]", **keywords)
+
+
+@pytest.mark.parametrize(("seed", "n", "change"), [(12, 60, "sign"), (16, 120, "significance")])
+def test_a_larger_share_never_gives_a_larger_set(seed, n, change):
+    rng = np.random.default_rng(seed)
+    x, z = rng.standard_t(3, n), rng.normal(size=n)
+    y = rng.uniform(1, 5) / np.sqrt(n) * x + z + rng.standard_t(3, n)
+    fit = ji.models.linear("y ~ x + z", {"x": x, "y": y, "z": z})
+    flips = [ji.drop_to_flip(fit, "x", change=change, max_share=s) for s in (0.03, 0.1, 0.4)]
+    assert [flip.achieved for flip in flips] == [False, True, True]
+    assert flips[1].cases.equals(flips[2].cases)
+    assert all(flip.path.index.max() <= flip.most for flip in flips)
