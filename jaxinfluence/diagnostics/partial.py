@@ -7,7 +7,7 @@ import numpy as np
 from jaxinfluence.diagnostics.local import LocalInfluence, from_spectrum
 from jaxinfluence.engine.fitting import Fit, Solution, solution_of
 from jaxinfluence.engine.sensitivity import partial_spectrum
-from jaxinfluence.errors import InputError, listing
+from jaxinfluence.errors import InputError, listing, warn
 from jaxinfluence.schemes import Scheme, bind
 
 
@@ -35,7 +35,19 @@ def _differencing(solution: Solution) -> tuple[float, ...]:
     return solution.model.series.differencing if solution.model.series else (1.0,)
 
 
+def _warn_if_swapped(full: Solution, reduced: Solution) -> None:
+    """A parameter on its bound was still estimated. Models of one size may come in either order."""
+    first, second = (len(one.region.fixed.free) for one in (full, reduced))
+    if first < second:
+        warn(
+            f"The full fit estimates {first:,} parameter(s) and the reduced fit {second:,}, so "
+            "they seem to be the wrong way round, which reverses every sign. Give the larger "
+            "model first."
+        )
+
+
 def require_same_cases(full: Solution, reduced: Solution) -> None:
+    """Refuse a pair whose likelihoods cannot be compared, and warn if the first is the smaller."""
     if not full.labels.equals(reduced.labels):
         raise InputError(
             f"The two fits are on different cases ({len(full.labels):,} and "
@@ -70,6 +82,7 @@ def require_same_cases(full: Solution, reduced: Solution) -> None:
         raise InputError(
             "The two fits weight their cases differently. Give both the weights of one."
         )
+    _warn_if_swapped(full, reduced)
 
 
 def partial_influence(full: Fit, reduced: Fit, scheme: Scheme | None = None) -> LocalInfluence:
@@ -80,7 +93,7 @@ def partial_influence(full: Fit, reduced: Fit, scheme: Scheme | None = None) -> 
     two q × p factors, at the cost of two `local_influence` calls and a QR factorisation.
 
     Args:
-        full: The larger model.
+        full: The larger model. It warns if this estimates fewer parameters than `reduced`.
         reduced: The smaller, fitted to the same cases.
         scheme: Applied to both. Scales such as `"fitted_sd"` come from the full fit.
 

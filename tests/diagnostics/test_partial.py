@@ -87,3 +87,21 @@ def test_different_cases_or_schemes_are_refused():
     shifted = ji.fit(lambda t, w: -jnp.sum((Y + w - t[0]) ** 2), [0], np.zeros(120))
     with pytest.raises(ji.InputError, match="different schemes"):
         ji.partial_influence(full, shifted)
+
+
+@pytest.mark.parametrize(
+    "call", [ji.partial_influence, lambda full, other: ji.deletion(full, sets=[1], against=other)]
+)
+def test_the_smaller_model_given_first(call):
+    hills = ji.datasets.load("hills")
+    both, climb, distance = (
+        ji.models.linear(f"seconds ~ {terms}", hills)
+        for terms in ("distance + climb", "climb", "distance")
+    )
+    held = ji.models.linear("seconds ~ distance + climb", hills, fixed={"climb": 0})
+    for smaller in (climb, held):
+        with pytest.warns(ji.InfluenceWarning, match="3 param.* fit 4.*wrong way round") as caught:
+            call(smaller, both)
+        assert len(caught) == 1
+        call(both, smaller)
+    call(climb, distance)  # rivals of one size have no right order
