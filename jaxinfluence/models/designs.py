@@ -175,6 +175,7 @@ def design(
     columns: Mapping[str, PerCase | None] | None = None,
     parts: Mapping[str, str] | None = None,
     intercept: bool = True,
+    numeric_response: bool = False,
     depth: int = 0,
     max_columns: int = MAX_COLUMNS,
 ) -> ModelFrame:
@@ -192,6 +193,8 @@ def design(
             missing values drop rows too. A key such as `"<weights>"` clashes with no user's name.
         parts: Right sides of further formulas by name, such as `{"random": "1 + time"}`.
         intercept: If false, the main matrix has no intercept, yet codes its factors as if it had.
+        numeric_response: Refuse a response of text or of categories that are not numbers. Without
+            it, two levels become 0 and 1, which means nothing for a time or a count.
         depth: How many calls further out the formula's names are looked up: 1 inside a model's
             function, so that they are its caller's.
         max_columns: The most columns that a formula may build.
@@ -211,7 +214,9 @@ def design(
     columns, parts = dict(columns or {}), dict(parts or {})
     scope = callers_names(whole_number(depth, "depth", 0))
     sides = functools.partial(_sides, formula, parts, intercept)
-    built = build_together(sides, data, scope, max_columns, {}, columns)
+    built = build_together(
+        sides, data, scope, max_columns, {}, columns, numeric_response=numeric_response
+    )
     main, *others = model_frames(built, columns, intercept)
     return replace(main, _parts=dict(zip(parts, others, strict=True)))
 

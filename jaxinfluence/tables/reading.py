@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxinfluence.engine.arrays import read_only
-from jaxinfluence.engine.inputs import as_columns, as_floats, as_labels, as_numbers, show_all
+from jaxinfluence.engine.inputs import (
+    as_columns,
+    as_floats,
+    as_labels,
+    as_numbers,
+    show_all,
+    warn_of_twins,
+)
 from jaxinfluence.errors import InputError, warn
 from jaxinfluence.tables.label_columns import warn_of_label_columns
 from jaxinfluence.tables.table import ContingencyTable
@@ -153,6 +160,8 @@ def as_table(table: Any) -> ContingencyTable:
     _refuse_bad_counts(converted)
     refuse_totals(converted)
     _warn_of_proportions(converted.counts)
+    for axis in converted.axes:
+        warn_of_twins(axis, f"The table's axis {axis.name!r}")
     if not isinstance(table, pd.Series):
         warn_of_label_columns(converted)
     return converted

@@ -93,3 +93,20 @@ def test_bad_formulas_are_named(frame):
         ji.models.design("y ~ boxcox(x)", frame)
     with pytest.raises(ji.InputError, match="already have a column named 'x'"):
         ji.models.design("y ~ x", frame, columns={"x": "z"})
+
+
+@pytest.mark.parametrize("levels", [["long", "short"], ["a", "b", "c"], ["12", "30"]])
+@pytest.mark.parametrize("kind", [object, "string", "category"])
+def test_a_response_that_must_be_numbers(frame, levels, kind):
+    frame["time"] = pd.Series(np.resize(levels, 30), frame.index, kind)
+    with pytest.raises(ji.InputError, match="not numbers"):
+        ji.models.design("time ~ x", frame, numeric_response=True)
+    with pytest.raises(ji.InputError, match="not numbers"):
+        ji.models.cox("time ~ x", frame, event=1)
+
+
+def test_labels_in_an_expression_and_numbers_as_categories(frame):
+    with pytest.raises(ji.InputError, match="not numbers"):
+        ji.models.design("np.where(y > 2, 'long', 'short') ~ x", frame, numeric_response=True)
+    read = ji.models.design("k ~ x", frame.astype({"k": "category"}), numeric_response=True)
+    assert read.response(read.data).tolist() == frame.k.tolist()

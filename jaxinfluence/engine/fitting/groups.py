@@ -12,7 +12,16 @@ import pandas as pd
 from jaxinfluence.engine.arrays import Ints
 from jaxinfluence.engine.fitting.problem import Deleting
 from jaxinfluence.engine.fitting.solution import Solution
-from jaxinfluence.engine.inputs import Dataset, GroupedRows, Rows, one_of, refuse_cases
+from jaxinfluence.engine.inputs import (
+    Dataset,
+    GroupedRows,
+    Grouping,
+    Rows,
+    one_factor,
+    one_of,
+    refuse_cases,
+    warn_of_twins,
+)
 from jaxinfluence.engine.likelihood import ROW_WEIGHT, Pool
 from jaxinfluence.errors import InputError
 
@@ -24,9 +33,12 @@ def _tidy(values: Any) -> Any:
     return values
 
 
-def codes_of(data: Dataset, groups: Any, labels: pd.Index, role: str) -> tuple[Ints, pd.Index]:
+def _numbered(
+    data: Dataset, groups: Any, labels: pd.Index, role: str, grouping: Grouping
+) -> tuple[Ints, pd.Index]:
     """Each case's group number, and the groups' labels: sorted, where they can be."""
-    values = data.per_case(groups, role, labels)
+    with one_factor(groups, role, data.columns, len(labels), grouping):
+        values = data.per_case(groups, role, labels)
     column = pd.Series(_tidy(values) if isinstance(groups, str) else values)
     refuse_cases(column.isna().to_numpy(), labels, "The group is missing")
     try:
@@ -36,6 +48,13 @@ def codes_of(data: Dataset, groups: Any, labels: pd.Index, role: str) -> tuple[I
     return codes, pd.Index(
         np.asarray(names), name=groups if isinstance(groups, str) else column.name
     )
+
+
+def codes_of(data: Dataset, groups: Any, labels: pd.Index, role: str) -> tuple[Ints, pd.Index]:
+    """Each row's group number, and the labels of the groups, which share latent effects."""
+    codes, names = _numbered(data, groups, labels, role, "effects")
+    warn_of_twins(names, role)
+    return codes, names
 
 
 def _packed(names: pd.Index, role: str) -> Any:
@@ -50,11 +69,11 @@ def _packed(names: pd.Index, role: str) -> Any:
     return np.frombuffer(file.getvalue(), np.uint8)
 
 
-def group_codes(solution: Solution, groups: Any, role: str = "groups") -> tuple[Ints, pd.Index]:
-    """As `codes_of`. Processes share one numbering, so a group may have rows on several."""
+def _numbered_jointly(solution: Solution, groups: Any, role: str) -> tuple[Ints, pd.Index]:
+    """Processes share one numbering, so a group may have rows on several."""
     placement = solution.likelihood.store.placement
     with placement.reporting():
-        codes, names = codes_of(solution.model.data, groups, solution.labels, role)
+        codes, names = _numbered(solution.model.data, groups, solution.labels, role, "clusters")
         if not placement.shared:
             return codes, names
         packed = _packed(names, role)
@@ -67,6 +86,13 @@ def group_codes(solution: Solution, groups: Any, role: str = "groups") -> tuple[
         )
     every = pd.Index(np.unique(np.concatenate(parts)), name=names.name)
     return every.get_indexer(parts[jax.process_index()])[codes], every
+
+
+def group_codes(solution: Solution, groups: Any, role: str = "groups") -> tuple[Ints, pd.Index]:
+    """Each case's cluster number, and the clusters' labels."""
+    codes, names = _numbered_jointly(solution, groups, role)
+    warn_of_twins(names, role)
+    return codes, names
 
 
 def by_row(solution: Solution) -> Solution:

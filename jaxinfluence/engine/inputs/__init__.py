@@ -12,6 +12,7 @@ from jaxinfluence.engine.inputs.arguments import (
 )
 from jaxinfluence.engine.inputs.columns import as_columns, as_floats, as_numbers, why_not_numbers
 from jaxinfluence.engine.inputs.dataset import Columns, Dataset, Template, captured, read_data
+from jaxinfluence.engine.inputs.factors import Grouping, one_factor
 from jaxinfluence.engine.inputs.files import why_no_column, why_unsplit
 from jaxinfluence.engine.inputs.foreign import Unread, in_memory
 from jaxinfluence.engine.inputs.labels import (
@@ -35,6 +36,7 @@ from jaxinfluence.engine.inputs.matching import (
     upright,
 )
 from jaxinfluence.engine.inputs.omega import Domain, omega_labels, omega_layout
+from jaxinfluence.engine.inputs.spelling import warn_of_twins
 from jaxinfluence.engine.inputs.totals import names_a_total, warn_of_totals
 
 __all__ = [
@@ -43,6 +45,7 @@ __all__ = [
     "Dataset",
     "Domain",
     "GroupedRows",
+    "Grouping",
     "Layout",
     "Leaf",
     "Rows",
@@ -63,6 +66,7 @@ __all__ = [
     "names_a_total",
     "omega_labels",
     "omega_layout",
+    "one_factor",
     "one_of",
     "position",
     "positions",
@@ -75,6 +79,7 @@ __all__ = [
     "show_all",
     "upright",
     "warn_of_totals",
+    "warn_of_twins",
     "whole_number",
     "why_no_column",
     "why_not_numbers",

@@ -1,5 +1,6 @@
 """Turns a formula and a frame into a design, through formulaic."""
 
+import contextlib
 import inspect
 import itertools
 import types
@@ -15,9 +16,11 @@ from jaxinfluence import special
 from jaxinfluence.engine.arrays import Bools, Floats
 from jaxinfluence.engine.devices import snapshot
 from jaxinfluence.engine.inputs import (
+    Grouping,
     aligned,
     as_floats,
     in_memory,
+    one_factor,
     refuse_cases,
     whole_number,
     why_no_column,
@@ -27,6 +30,7 @@ from jaxinfluence.models.formula.aliases import with_names
 from jaxinfluence.models.formula.coding import (
     materialise,
     rank,
+    refuse_levels_as_response,
     two_levels,
     unnested_booleans,
     with_levels,
@@ -40,6 +44,8 @@ from jaxinfluence.models.formula.parsing import bare_columns, expressions_of, pa
 from jaxinfluence.models.formula.size import check_size, declared_width, refuse_identifier
 from jaxinfluence.models.formula.transforms import host_scope
 from jaxinfluence.models.formula.variables import gaps_in, variable
+
+_GROUPINGS: dict[str, Grouping] = {"groups": "effects", "cluster": "clusters", "strata": "strata"}
 
 
 def _resolve(
@@ -117,9 +123,11 @@ def _power(expression: Expression, values: Floats, frame: Frame, context: Contex
 
 
 def _response(
-    factor: EvaluatedFactor, name: str, frame: Frame, binary: bool
+    factor: EvaluatedFactor, name: str, frame: Frame, binary: bool, numeric: bool
 ) -> tuple[Floats, tuple[Any, Any] | None]:
     values = factor.values
+    if numeric:
+        refuse_levels_as_response(values, name)
     if levels := two_levels(values, name, binary, frame.counted):
         values = np.select([np.asarray(values == level) for level in levels], [0.0, 1.0], np.nan)
     return _numeric(values, name, frame, frame.counted), levels
@@ -203,6 +211,14 @@ def _members(names: list[str], owners: list[Any], covariates: list[Expression]) 
     )
 
 
+def _read_as_one(key: str, values: Any, columns: dict[str, Any], n: int) -> Any:
+    """A column under its own name, such as "school/class", is taken to be a model's groups."""
+    role = "groups" if values is key or key == "<group>" else key.strip("<>")
+    if role not in _GROUPINGS:
+        return contextlib.nullcontext()
+    return one_factor(values, role, columns, n, _GROUPINGS[role])
+
+
 def _carried(given: Mapping[str, Any], columns: dict[str, Any], index: pd.Index) -> dict[str, Any]:
     """Further columns by key, as numbers or as labels."""
     carried = {}
@@ -211,7 +227,8 @@ def _carried(given: Mapping[str, Any], columns: dict[str, Any], index: pd.Index)
             continue
         if key in columns and not (isinstance(values, str) and values == key):
             raise InputError(f"The data already have a column named {key!r}. Rename it.")
-        column = variable(per_row(values, key.strip("<>"), columns, index), key)
+        with _read_as_one(key, values, columns, len(index)):
+            column = variable(per_row(values, key.strip("<>"), columns, index), key)
         carried[key] = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
     return carried
 
@@ -226,6 +243,7 @@ def build_together(
     binary: bool = False,
     gaps_error: str | None = None,
     may_code: bool = False,
+    numeric_response: bool = False,
 ) -> list[Design]:
     """A design for each list of terms that `sides` parses, all on the rows that are complete.
 
@@ -270,7 +288,7 @@ def build_together(
 
     coded = [_covariates(own, values, frame, context) for own in covariates]
     outcome = _inner(response)
-    y, levels = _response(values[outcome], outcome.text, frame, binary)
+    y, levels = _response(values[outcome], outcome.text, frame, binary, numeric_response)
     response_power = _power(response, y, frame, context)
     designs = []
     for terms, own, (factors, powers) in zip(parts, covariates, coded, strict=True):
@@ -309,8 +327,10 @@ def build(
     binary: bool = False,
     may_drop: bool = True,
     may_code: bool = False,
+    numeric_response: bool = False,
 ) -> Design:
-    """`binary` says that the response is one trial's success or failure."""
+    """`binary` says that the response is one trial's success or failure, and `numeric_response`
+    that it may not be labels."""
 
     def sides(columns: Collection[str], limit: int) -> tuple[Expression, list[list[Any]]]:
         response, terms = parse(formula, columns, limit)
@@ -318,7 +338,7 @@ def build(
 
     error = None if may_drop else f"The formula {formula!r} has missing values in some rows."
     (design,) = build_together(
-        sides, data, caller, max_columns, extras, None, binary, error, may_code
+        sides, data, caller, max_columns, extras, None, binary, error, may_code, numeric_response
     )
     return replace(design, written=formula if isinstance(formula, str) else "")
 

@@ -1,6 +1,5 @@
 """Turns factors into columns of numbers: dummies for levels, and 0 and 1 for a response's two."""
 
-import unicodedata
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxinfluence.engine.arrays import Bools, Floats
-from jaxinfluence.engine.inputs import as_numbers
-from jaxinfluence.errors import InputError, listing, warn
+from jaxinfluence.engine.inputs import as_numbers, warn_of_twins
+from jaxinfluence.errors import InputError, listing
 from jaxinfluence.models.formula.design import refuse_undefined
 from jaxinfluence.models.formula.evaluation import EvaluatedFactor
 from jaxinfluence.models.formula.expression import Expression
@@ -18,18 +17,6 @@ from jaxinfluence.models.formula.parsing import expression_of, expressions_of, f
 from jaxinfluence.models.formula.variables import is_levels, is_text
 
 Factors = Mapping[Expression, EvaluatedFactor]
-
-
-def _warn_of_twins(levels: pd.Index, name: str) -> None:
-    spelt: dict[str, str] = {}
-    for level in (level for level in levels if isinstance(level, str)):
-        twin = spelt.setdefault(unicodedata.normalize("NFC", " ".join(level.split())), level)
-        if twin != level:
-            warn(
-                f"{name} has the levels {twin!a} and {level!a}, which differ only in spaces or "
-                "encoding. If they are one level, clean the text, as with .str.strip()."
-            )
-            return
 
 
 def with_levels(
@@ -52,8 +39,18 @@ def with_levels(
         if len(present):
             values = values.mask(values.isna() & ~counted, present[0])
     refuse_undefined(values.isna().to_numpy(), name, labels)
-    _warn_of_twins(values.cat.categories, name)
+    warn_of_twins(values.cat.categories, name)
     return replace(factor, values=values)
+
+
+def refuse_levels_as_response(values: Any, name: str) -> None:
+    """For a model in which 0 and 1 for two levels would mean nothing, as for survival times."""
+    if (is_levels(values) or is_text(values)) and as_numbers(values) is None:
+        raise InputError(
+            f"The response {name} holds labels such as {values.dropna().iloc[0]!r}, not numbers, "
+            "and this model needs numbers. If they were read as text, convert them with "
+            'pd.to_numeric. For a response with two levels, use a model with family="binomial".'
+        )
 
 
 def two_levels(
@@ -78,7 +75,7 @@ def two_levels(
     else:
         return None
     if len(levels) == 2:
-        _warn_of_twins(pd.Index(levels), name)
+        warn_of_twins(levels, name)
         return levels[0], levels[1]
     if numeric:
         return None

@@ -11,7 +11,14 @@ import pandas as pd
 from jaxinfluence import schemes
 from jaxinfluence.engine.arrays import Bools, Floats, Ints
 from jaxinfluence.engine.fitting import Fit, fit
-from jaxinfluence.engine.inputs import as_floats, as_numbers, check_weights, one_of, refuse_cases
+from jaxinfluence.engine.inputs import (
+    as_floats,
+    as_numbers,
+    check_weights,
+    one_of,
+    refuse_cases,
+    warn_of_twins,
+)
 from jaxinfluence.errors import ConvergenceError, InputError, listing, warn
 from jaxinfluence.models.builder import build
 from jaxinfluence.models.designs import ModelFrame, design
@@ -80,7 +87,8 @@ def fit_hazards(frame: ModelFrame, data: Mapping[str, Any], ties: str, **search:
     if OFFSET in data:
         refuse_cases(np.isinf(as_floats(data[OFFSET], "offset")), labels, "The offset is infinite")
     _warn_of_split_ties(time)
-    strata = pd.factorize(data[STRATA])[0] if STRATA in data else np.zeros(len(time), int)
+    strata, names = pd.factorize(data.get(STRATA, np.zeros(len(time))))
+    warn_of_twins(names, "strata")
     # A constant cancels within a stratum. Taking it out keeps the digits of a date or a year.
     centres = pd.DataFrame(frame.matrix(data), copy=False).groupby(strata).median().to_numpy()
     sets = risk_sets(time, event, entry, strata)
@@ -165,7 +173,13 @@ def cox(
         raise InputError("event must say which cases had one. If none is censored, pass event=1.")
     columns = {EVENT: event, ENTRY: entry, STRATA: strata, WEIGHTS: weights, OFFSET: offset}
     frame = design(
-        formula, data, columns=columns, intercept=False, depth=1, max_columns=max_columns
+        formula,
+        data,
+        columns=columns,
+        intercept=False,
+        numeric_response=True,
+        depth=1,
+        max_columns=max_columns,
     )
     return fit_hazards(
         frame, frame.data, ties, fixed=fixed, boundary=boundary, max_iterations=max_iterations

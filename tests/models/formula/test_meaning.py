@@ -108,7 +108,7 @@ def test_levels_keep_their_order(convert, data):
 
 @pytest.mark.parametrize("twin", ["\u00e9 ", "e\u0301"])
 def test_levels_that_look_alike(twin, data):
-    with pytest.warns(ji.InfluenceWarning, match="differ only in spaces or encoding"):
+    with pytest.warns(ji.InfluenceWarning, match="differ only in spaces"):
         design("y ~ g", data.replace({"a": "\u00e9", "b": twin}))
 
 
