@@ -1,26 +1,35 @@
 """Checks that a fitted likelihood is the one that its author meant."""
 
+from dataclasses import replace
+
+import jax
 import numpy as np
 
-from jaxinfluence.engine.arrays import EPS, Bools, Floats
+from jaxinfluence.engine.arrays import EPS, Bools, Floats, Inputs
 from jaxinfluence.engine.fitting.problem import Problem
 from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.inputs import refuse_cases
-from jaxinfluence.engine.likelihood import WEIGHT, Block, Likelihood
+from jaxinfluence.engine.likelihood import WEIGHT, Block, Likelihood, Terms
 from jaxinfluence.engine.tolerances import UNCHANGED_LIKELIHOOD
 from jaxinfluence.engine.tracing import (
     CLAMPED,
     DROPPED,
     DROPPED_CURE,
-    MISSING_CODE_CURE,
+    ZERO_ROW_CURE,
     Fault,
+    ZeroRow,
     clamping_cure,
+    kernel,
     matters,
     missing_codes,
     require_in_range,
     warn_of_unchecked_codes,
 )
 from jaxinfluence.errors import InputError, listing, warn
+
+# The score statistic, in standard errors, below which a level's own score equation holds. It is
+# then zero but for truncation, and otherwise standard normal at the least.
+_SOLVED_SCORE = 1e-2
 
 
 def _affected(likelihood: Likelihood, x: Floats, fault: Fault) -> Bools:
@@ -55,15 +64,49 @@ def require_likelihood_in_range(problem: Problem, x: Floats, hint: str = "") -> 
         _refuse(problem, _affected(likelihood, x, CLAMPED), "An index is out of range", cure)
 
 
+def _warn(problem: Problem, bad: Bools, what: str, cure: str) -> None:
+    if bad.any():
+        by_row = problem.likelihood.terms.by_row
+        warn(f"{what}{f' (cases: {listing(problem.labels[bad])})' if by_row else ''}. {cure}")
+
+
+@kernel
+def _with_zero_rows_moved(terms: Terms, inputs: Inputs, x: jax.Array) -> jax.Array:
+    """A block's share of L, with one_hot's rows of zeros moved by −1, 0 and 1 small steps."""
+    moved = (replace(terms, program=ZeroRow().program(terms.program, v)) for v in (-1, 0, 1))
+    return terms.unless_weightless(jax.numpy.stack([one(x, inputs) for one in moved]), inputs)
+
+
+def _is_reference_level(likelihood: Likelihood, x: Floats) -> bool:
+    """Whether the code k in one_hot(code, k) is a reference level, which an intercept fits.
+
+    It is if an effect of its own would add nothing: Rao's score statistic for that effect, here by
+    central differences, is then zero. With several processes it is not tried.
+    """
+    store = likelihood.store
+    if store.placement.shared or _affected(likelihood, x, ZeroRow(beside_k=True)).any():
+        return False
+    parts = store.map(lambda block: _with_zero_rows_moved(likelihood.terms, block.inputs, x))
+    below, at, above = np.sum(parts, axis=0)
+    return bool(abs(above - below) / 2 <= _SOLVED_SCORE * abs(above - 2 * at + below) ** 0.5)
+
+
 def refuse_missing_codes(problem: Problem, x: Floats) -> None:
-    """Refuse pandas' code for a missing level as an index, and warn of codes that JAX drops."""
+    """Refuse pandas' code for a missing level as an index, and warn of other doubtful codes."""
     likelihood = problem.likelihood
     program, store = likelihood.terms.program, likelihood.store
+    missing = np.zeros(1, bool)
     for code in missing_codes(program, store.columns):
-        _refuse(problem, _affected(likelihood, x, code), code.message, MISSING_CODE_CURE)
-    if DROPPED.possible(program) and (dropped := _affected(likelihood, x, DROPPED)).any():
-        cases = f" (cases: {listing(problem.labels[dropped])})" if likelihood.terms.by_row else ""
-        warn(f"A write is out of range{cases}. {DROPPED_CURE}")
+        bad = _affected(likelihood, x, code)
+        (_refuse if code.certain else _warn)(problem, bad, code.message, code.cure)
+        missing = missing | bad
+    if DROPPED.possible(program):
+        dropped = _affected(likelihood, x, DROPPED) & ~missing
+        _warn(problem, dropped, "A write is out of range", DROPPED_CURE)
+    if ZeroRow().possible(program):
+        zero = _affected(likelihood, x, ZeroRow()) & ~missing
+        if zero.any() and not _is_reference_level(likelihood, x):
+            _warn(problem, zero, "A code is outside the width of one_hot", ZERO_ROW_CURE)
     warn_of_unchecked_codes(program, store.columns, "The likelihood")
 
 

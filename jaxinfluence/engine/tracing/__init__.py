@@ -8,13 +8,15 @@ which applies one primitive operation. An operand is an *atom*, either a variabl
 its *aval* is its shape and type. Loops, branches and calls hold inner jaxprs as parameters.
 """
 
+from jaxinfluence.engine.tracing.dataflow import dependence, intermediates
 from jaxinfluence.engine.tracing.gram import cross_products, products_of
 from jaxinfluence.engine.tracing.indexing import (
     CLAMPED,
     DROPPED,
     DROPPED_CURE,
-    MISSING_CODE_CURE,
+    ZERO_ROW_CURE,
     Fault,
+    ZeroRow,
     clamping_cure,
     matters,
     missing_codes,
@@ -39,13 +41,16 @@ __all__ = [
     "CLAMPED",
     "DROPPED",
     "DROPPED_CURE",
-    "MISSING_CODE_CURE",
+    "ZERO_ROW_CURE",
     "Fault",
     "Program",
     "UserFunction",
+    "ZeroRow",
     "clamping_cure",
     "cross_products",
+    "dependence",
     "evaluate",
+    "intermediates",
     "kernel",
     "looks_up",
     "matters",

@@ -1,11 +1,13 @@
 """Follows the code −1, which pandas gives a missing level, to wherever it is used as an index.
 
-This is a form of dynamic taint analysis. The code is replaced by a *mark*, a sentinel value that
-real data are unlikely to hold. Steps that only move values carry the mark along, and any other step
-sees −1 again, so masks and arithmetic work as written. The program is built in two variants, 0 and
-1, which differ only where the mark arrives as an index. `indexing` compares their results.
+This is a form of dynamic taint analysis. The code is replaced by a *mark*: its value plus an offset
+that real data are unlikely to hold. Steps that only move values carry the mark along, and so may
+arithmetic. Any other step sees the value itself, so masks work as written. The program is built in
+two variants, 0 and 1, which differ only where a mark arrives as an index. `indexing` compares their
+results.
 """
 
+import enum
 import functools
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -13,7 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jax.lax import GatherScatterMode
 
 from jaxinfluence.engine.tolerances import INDEX_CHECK_PERTURBATION
@@ -24,6 +26,20 @@ _MOVES = frozenset(
     {"broadcast_in_dim", "concatenate", "copy", "pad", "reshape", "rev", "select_n", "slice"}
     | {"split", "squeeze", "stack", "stop_gradient", "tile", "transpose", "unstack"}
 )
+# Without max, min and abs, by which a user says where a negative code is to go.
+_ARITHMETIC = frozenset({"add", "sub", "mul", "div", "rem", "neg", "floor", "ceil", "round"})
+# With under this share of an average level's cases, −1 is not taken for a level like the others. A
+# heuristic: equally likely levels of 20 cases each fall below it about once in a hundred times.
+_RARE_LEVEL = 0.5
+
+
+class Through(enum.Enum):
+    """The arithmetic that a mark survives."""
+
+    NOTHING = enum.auto()
+    ALL = enum.auto()
+    ALL_BUT_ADDING_ONE = enum.auto()
+    """Adding 1 is how levels that count from −1 become positions."""
 
 
 def perturbed(read: jax.Array, where: Any, variant: int) -> jax.Array:
@@ -64,25 +80,59 @@ def holds_levels(array: Any) -> bool:
     return has_missing_code(array) and np.unique(np.asarray(array)).size < array.size
 
 
-def _mark(dtype: Any) -> Any:
-    """The sentinel: a hugely negative number that the type holds exactly."""
+def has_negative_codes(array: Any) -> bool:
+    """Whether it holds integers of both signs that reach below −1, as 2·g + h does for g = −1."""
+    if array.dtype.kind != "i" or not array.ndim:
+        return False
+    values = np.asarray(array)
+    return bool(values.min(initial=0) < -1 and values.max() >= 0)
+
+
+def doubtful_arithmetic(array: Any) -> Through:
+    """The arithmetic after which the −1 in this array may still stand for a missing level.
+
+    There is none for contrasts, which are ±1 or a balanced −1, 0 and 1, nor for positions such as
+    a lag's, which do not recur.
+    """
+    values, counts = np.unique(np.asarray(array), return_counts=True)
+    if len(values) < 3 or counts[1:].max() == 1:
+        return Through.NOTHING
+    if counts[0] < _RARE_LEVEL * counts[1:].mean():
+        return Through.ALL
+    return Through.NOTHING if values[-1] == 1 else Through.ALL_BUT_ADDING_ONE
+
+
+def _offset(dtype: Any) -> tuple[Any, int]:
+    """The mark of −1, which is hugely negative, and how far from −1 a marked value may be.
+
+    The type holds every mark exactly, so a narrow one can mark only −1.
+    """
     dtype = np.dtype(dtype)
-    return dtype.type(np.iinfo(dtype).min + 5 if dtype.kind == "i" else -(2.0**100))
+    if dtype.kind == "f":
+        return (dtype.type(-1.5 * 2.0**52), 2**28) if dtype.itemsize == 8 else (-(2.0**100), 0)
+    reach = 2**28 if dtype.itemsize >= 4 else 0
+    return dtype.type(np.iinfo(dtype).min + 5 + reach), reach
 
 
-def marked(array: Any) -> Any:
-    where = np.where if isinstance(array, np.ndarray) else jnp.where
-    return where(array == -1, _mark(array.dtype), array)
+def marked(array: Any, where: Any = None) -> Any:
+    """The array with its whole numbers marked at `where`, by default wherever it is negative."""
+    xp = np if isinstance(array, np.ndarray) else jnp
+    offset, reach = _offset(array.dtype)
+    fits = (array >= -1 - reach) & (array <= reach - 1) & (array == xp.round(array))
+    return xp.where(fits & (array < 0 if where is None else where), array + 1 + offset, array)
 
 
 def _is_mark(array: Any) -> Any:
     if not _can_be_marked(array.dtype):
         return jnp.zeros(array.shape, bool)
-    return array == _mark(array.dtype)
+    offset, reach = _offset(array.dtype)
+    return (array >= offset - reach) & (array <= offset + reach)
 
 
 def _unmarked(array: Any) -> Any:
-    return jnp.where(_is_mark(array), -1, array) if _can_be_marked(array.dtype) else array
+    if not _can_be_marked(array.dtype):
+        return array
+    return jnp.where(_is_mark(array), array - _offset(array.dtype)[0] - 1, array)
 
 
 def _bind(equation: JaxprEqn, *operands: Any, **changed: Any) -> Any:
@@ -90,7 +140,7 @@ def _bind(equation: JaxprEqn, *operands: Any, **changed: Any) -> Any:
 
 
 def _on_unmarked(equation: JaxprEqn, variant: int, *operands: Any) -> Any:
-    """Run the step as written, with each mark turned back into −1."""
+    """Run the step as written, with each mark turned back into its value."""
     return _bind(equation, *map(_unmarked, operands))
 
 
@@ -99,7 +149,20 @@ def _keeping_mark(equation: JaxprEqn, variant: int, code: Any, *others: Any) -> 
     result = _on_unmarked(equation, variant, code, *others)
     if not _can_be_marked(result.dtype):
         return result
-    return jnp.where(_is_mark(code), _mark(result.dtype), result)
+    # A type too narrow to mark the result still marks the −1 that it came from.
+    kept = result if _offset(result.dtype)[1] else jnp.where(_is_mark(code), -1, result)
+    return marked(kept, _is_mark(code))
+
+
+def _arithmetic(equation: JaxprEqn, variant: int, *operands: Any) -> Any:
+    """Run the step as written, and mark its result wherever any operand was marked."""
+    where = functools.reduce(jnp.logical_or, map(_is_mark, operands))
+    return marked(_on_unmarked(equation, variant, *operands), where)
+
+
+def _adds_one(equation: JaxprEqn) -> bool:
+    ones = (isinstance(atom, Literal) and np.all(atom.val == 1) for atom in equation.invars)
+    return equation.primitive.name == "add" and any(ones)
 
 
 def _gather(equation: JaxprEqn, variant: int, array: Any, indices: Any) -> Any:
@@ -157,7 +220,7 @@ _INDEXING: dict[str, Callable[..., Any]] = {
 }
 
 
-def _uses(jaxpr: Jaxpr) -> dict[Var, Callable[..., Any]]:
+def _uses(jaxpr: Jaxpr, through: Through = Through.NOTHING) -> dict[Var, Callable[..., Any]]:
     """The replacement for each step that uses an index or counts one from the end.
 
     The key is the step's result. A replacement is called as f(equation, variant, *operands).
@@ -165,10 +228,12 @@ def _uses(jaxpr: Jaxpr) -> dict[Var, Callable[..., Any]]:
     uses: dict[Var, Callable[..., Any]] = {}
     ranges: set[Var] = set()  # arrays 0, 1, 2, … and their rearrangements
     sums: dict[Var, Any] = {}  # the first operand of each addition
+    # jnp.arange(1, k), as for dummies with a reference level, adds 1 to a range.
+    keeps_range = {*_MOVES, "convert_element_type", *["add"] * (through != Through.NOTHING)}
     own = set(map(id, jaxprs.own_equations(jaxpr)))
     for equation, _ in jaxprs.equations(jaxpr):
         name, reads = equation.primitive.name, [a for a in equation.invars if isinstance(a, Var)]
-        moves_range = name in {*_MOVES, "convert_element_type"} and ranges.issuperset(reads)
+        moves_range = name in keeps_range and ranges.issuperset(reads)
         if name == "iota" or (reads and moves_range):
             ranges.update(equation.outvars)
         elif use := _INDEXING.get("scatter" if name.startswith("scatter") else name):
@@ -184,16 +249,23 @@ def _uses(jaxpr: Jaxpr) -> dict[Var, Callable[..., Any]]:
 
 
 def indexes(jaxpr: Jaxpr) -> bool:
-    return bool(_uses(jaxpr))
+    return bool(_uses(jaxpr, Through.ALL))
 
 
-def following_marks(jaxpr: Jaxpr, variant: int, floats: bool, nested: bool) -> Jaxpr:
+def following_marks(
+    jaxpr: Jaxpr, variant: int, floats: bool, nested: bool, through: Through
+) -> Jaxpr:
     """One variant of the program, for arguments in which −1 is marked.
 
     `floats` says that some of those are not integers, and `nested` that the codes which jitted
     helpers capture are to be marked too.
     """
-    uses = _uses(jaxpr)
+    uses = _uses(jaxpr, through)
+
+    def carries(equation: JaxprEqn) -> bool:
+        recodes = through == Through.ALL_BUT_ADDING_ONE and _adds_one(equation)
+        computes = equation.primitive.name in _ARITHMETIC and may_be_marked(equation.outvars[0])
+        return through != Through.NOTHING and computes and not recodes
 
     def may_be_marked(atom: Any) -> bool:
         dtype = getattr(atom.aval, "dtype", np.dtype(bool))
@@ -213,6 +285,7 @@ def following_marks(jaxpr: Jaxpr, variant: int, floats: bool, nested: bool) -> J
             return equation
         converts = name == "convert_element_type" and may_be_marked(equation.outvars[0])
         step = uses.get(equation.outvars[0], _keeping_mark if converts else _on_unmarked)
+        step = _arithmetic if carries(equation) else step
         return jaxprs.as_call(equation, functools.partial(step, equation, variant))
 
     def const(array: Any) -> Any:
