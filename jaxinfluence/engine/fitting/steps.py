@@ -11,6 +11,7 @@ import pandas as pd
 from jaxinfluence.engine.arrays import Floats, Inputs
 from jaxinfluence.engine.devices import snapshot
 from jaxinfluence.engine.fitting.method import check_method
+from jaxinfluence.engine.fitting.own_terms import warn_without_own_term
 from jaxinfluence.engine.inputs import (
     Dataset,
     Layout,
@@ -71,6 +72,8 @@ def trace_likelihood(
     if not program.code.uses_x:
         raise InputError(f"{role} ignores theta, so there is nothing to fit.")
     warn_of_single_precision(program, role)
+    if per_row:
+        warn_without_own_term(program, count_cases(dataset), own)
     return captured(dataset, program.code.reads, stream=stream), program
 
 

@@ -13,6 +13,7 @@ from jaxinfluence.engine.fitting.case_weights import ByOmega
 from jaxinfluence.engine.fitting.checks import refuse_missing_codes, require_likelihood_in_range
 from jaxinfluence.engine.fitting.method import FitOptions, solve
 from jaxinfluence.engine.fitting.model import Model
+from jaxinfluence.engine.fitting.own_terms import warn_of_equal_scores
 from jaxinfluence.engine.fitting.problem import Problem
 from jaxinfluence.engine.fitting.response import check_response, with_response
 from jaxinfluence.engine.fitting.result import Fit
@@ -123,9 +124,10 @@ def fit(
             `"auto"` or `"newton"`, an array of 100 or more effects, of which no term reads two, is
             profiled out first.
         omega_is_weight: Whether ωᵢ = 0 removes case i, as deletion needs. By default that is
-            judged from how the score scales with ω. `"whole"` also vouches that no other term
-            then reads the case's data, which is otherwise tested, and makes case weights the
-            default scheme.
+            judged from how the score scales with ω. If you say that it does, deletion still warns
+            where it finds a part of the case left behind. `"whole"` also vouches that no other
+            case's term reads the case's data, which is otherwise tested, and makes case weights
+            the default scheme.
         fixed: Parameters to hold at given values, by key or flat name. See `Fit.held`.
         boundary: What to do if the likelihood rises to one of `bounds`: `"error"`, or `"hold"` to
             keep that parameter on the bound and fit the rest. L must be finite there.
@@ -265,4 +267,5 @@ def fit_cases(
     with placement.together():
         given = check_response(problem, response, support)
         fitted = _solve_in_range(problem, FitOptions(max_iterations, fixed, boundary, method))
+        warn_of_equal_scores(fitted._solution)
     return fitted if response is None else Fit(with_response(fitted._solution, response, given))
