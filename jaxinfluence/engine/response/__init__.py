@@ -6,8 +6,8 @@ depend on θ.
 
 In reading order: `density` states the integrals, `panels` gives the rule for one subinterval,
 `survey` lays the first subintervals, and `quadrature` refines them. `totals` applies the test,
-`support` searches for a support that passes it, `table` draws from the result, and `distribution`
-serves a fit.
+`support` searches for a support that passes it, and `counts` says whether to try sums first.
+`table` draws from the result, and `distribution` serves a fit.
 """
 
 from jaxinfluence.engine.response.distribution import Distribution

@@ -17,6 +17,7 @@ import pandas as pd
 
 from jaxinfluence.engine.arrays import Floats, Ints
 from jaxinfluence.engine.inputs import refuse_cases
+from jaxinfluence.engine.response.counts import is_mass_function
 from jaxinfluence.engine.response.density import BY_ROW, LOG_OVERFLOW, NODES, Density, Ranges
 from jaxinfluence.engine.response.quadrature import integrate
 from jaxinfluence.engine.response.totals import Totals, totals
@@ -147,18 +148,6 @@ def _limits(density: Density, present: Ints, sign: int, discrete: bool) -> list[
     return list(dict.fromkeys(limits + ([sign * extreme] if discrete else [])))
 
 
-def _is_count_formula(density: Density, cases: Ints) -> bool:
-    """Whether log f has the pole of log y! at −1, or has no finite value between whole numbers.
-
-    A pole shows as a value that is finite at −1.5 and not at −1.
-    """
-    y = density.observed[cases]
-    pole, beside, between = (
-        np.isfinite(density.at(cases, at)).any() for at in (0 * y - 1, 0 * y - 1.5, y + 0.5)
-    )
-    return bool((beside and not pole) or not between)
-
-
 def _is_discontinuous(density: Density, cases: Ints, inwards: float) -> bool:
     """Whether log f jumps between these responses and points a few floats inside the support.
 
@@ -207,7 +196,7 @@ def _candidates(
     # Near 2⁵² every float is whole, which then says nothing of the response.
     elif np.all(y == np.rint(y)) and np.abs(y).max() < 2.0**50:
         # A wide density sums to 1 as well as it integrates to 1, so the order matters.
-        counts = len(values) <= 2 or _is_count_formula(density, probes)
+        counts = len(values) <= 2 or is_mass_function(density, probes)
         kinds = [counts, not counts]
     for discrete in kinds:
         if not discrete:
