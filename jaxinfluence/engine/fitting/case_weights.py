@@ -6,37 +6,37 @@ penalty. This holds for Σ ωᵢℓᵢ, and for a weighted partial likelihood to
 own heuristics: they check necessary conditions at random points, and prove nothing.
 """
 
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from jaxinfluence.engine.arrays import EPS, Floats, norm
 from jaxinfluence.engine.fitting.problem import Deleting
+from jaxinfluence.engine.fitting.remainder import Remainder
 from jaxinfluence.engine.fitting.shared_data import WEIGHTLESS, CaseData, terms_share_data
 from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.likelihood import OMEGA
-from jaxinfluence.engine.optimise import UnusableStart, ascend
 from jaxinfluence.engine.tolerances import (
     LARGE_REMAINDER_SCORE,
     LEAST_WEIGHTED_INFORMATION,
     REMAINDER_DATA_EFFECT,
-    UNBOUNDED_GAIN_PER_CASE,
     WEIGHT_LINEARITY,
 )
 from jaxinfluence.errors import InputError
 
+# The most, in standard errors, by which other data for half of the cases move a penalty's score. A
+# heuristic: for a mean over the cases it is about 1/n, and for a part of their density about 1.
+_PENALTY_EFFECT = 0.2
 _ZEROED_ENTRIES = 3  # entries of ω that are each tried at zero
-_ASCENT_ITERATIONS = 200
-_NEARLY_ZERO = 1e-200  # stands for ω = 0, at which the log of a weighted sum is not finite
-
 
 TERM_ONLY = (
-    "Setting ωᵢ = 0 removes only case i's own term from this likelihood: other terms still read "
-    "its data, as through a risk set, a mean or a lag. These refits are therefore not the fits to "
-    "the data without the case. For those, put ω wherever the case's data enter, as in "
-    "at_risk @ (omega * risk), or fit the reduced data."
+    "Setting ωᵢ = 0 does not remove case i from this likelihood. Either it removes only case i's "
+    "own term, while other terms still read its data, as through a risk set, a mean or a lag, or a "
+    "part of the case's own density stays behind. These refits are therefore not the fits to the "
+    "data without the case. For those, put ω wherever the case enters, as in "
+    "at_risk @ (omega * risk) or omega * (y - mean), or fit the reduced data."
 )
+_LEAVES_A_TERM = "ω = 0 leaves a term from every case, as when ω multiplies only a residual"
 
 
 def _leaves_a_case_term(solution: Solution, x: Floats, rng: np.random.Generator) -> bool:
@@ -49,10 +49,8 @@ def _leaves_a_case_term(solution: Solution, x: Floats, rng: np.random.Generator)
     likelihood, data = solution.likelihood, CaseData(solution)
     omega = data.omega
     dropped = rng.permutation(len(omega)) % 2 == 0
-    # With n parameters, an array of n entries may well be their prior's.
-    ambiguous = any(math.prod(leaf.shape) == len(omega) for leaf in solution.layout.leaves)
     by_case = [rows for rows in data.candidates if len(rows.owners) == len(omega)]
-    other = data.swapped(data.owned if ambiguous else by_case, dropped)
+    other = data.swapped(data.owned if data.ambiguous else by_case, dropped)
 
     def score_change(omega: Floats) -> Floats:
         after, before = (one.replace({OMEGA: omega}).gradient(x)[1] for one in (other, likelihood))
@@ -62,25 +60,6 @@ def _leaves_a_case_term(solution: Solution, x: Floats, rng: np.random.Generator)
     in_the_remainder = 2 * score_change(omega / 2) - score_change(omega)
     threshold = REMAINDER_DATA_EFFECT + 1e3 * solution.tolerance
     return norm(when_weightless) > threshold and norm(in_the_remainder) > threshold
-
-
-def _remainder_is_unbounded(solution: Solution, omega: Floats) -> bool:
-    """Whether L(θ|ω = 0) is unbounded above, judged by an ascent from the estimate.
-
-    A proper log-prior is usually bounded. A term that every case leaves behind, such as
-    −(n/2) log σ², is not. A remainder that is not finite at the estimate counts as unbounded.
-    """
-    remainder = solution.likelihood.replace({OMEGA: _NEARLY_ZERO * omega})
-    try:
-        ascent = ascend(remainder, solution.bounds, solution.x, _ASCENT_ITERATIONS, warm=True)[1]
-    except UnusableStart:
-        return True
-    first, last = (
-        norm(solution.metric.whiten(point.gradient)) for point in (ascent.first, ascent.last)
-    )
-    # An ascent that stops by itself, with its gradient down a thousandfold, has found a maximum.
-    has_levelled_off = last < 1e-3 * first and not ascent.exhausted
-    return ascent.gain > UNBOUNDED_GAIN_PER_CASE * len(omega) and not has_levelled_off
 
 
 def _why_not_a_weight(solution: Solution) -> str | None:
@@ -128,8 +107,9 @@ def _why_not_a_weight(solution: Solution) -> str | None:
     # Linear extrapolation from t = 1 and t = ½ gives the derivatives at t = 0.
     remainder_score, remainder_hessian = 2 * half[1] - whole[1], 2 * half[2] - whole[2]
     is_large = norm(remainder_score) > LARGE_REMAINDER_SCORE * len(omega0) ** 0.5
+    remainder = Remainder(solution)
     if (norm(remainder_score) > slack and _leaves_a_case_term(solution, near, rng)) or (
-        is_large and _remainder_is_unbounded(solution, omega0)
+        is_large and (remainder.is_unbounded() or remainder.completes_the_density())
     ):
         far_remainder_hessian = 2 * derivatives(omega / 2, far)[2] - derivatives(omega, far)[2]
         # A ridge penalty has the same Hessian at both points, up to rounding, and is concave
@@ -140,13 +120,33 @@ def _why_not_a_weight(solution: Solution) -> str | None:
             < -1e-6 * remainder_score @ remainder_score
         )
         if not is_ridge:
-            return "ω = 0 leaves a term from every case, as when ω multiplies only a residual"
+            return _LEAVES_A_TERM
     return None
+
+
+def _belies_declaration(solution: Solution) -> bool:
+    """Whether ω = 0 leaves a part of each case behind, though the user says that it does not.
+
+    They may say so because the score is not linear in ω, or because a prior fails condition 5 of
+    `_why_not_a_weight`. So the evidence here must be what no prior would give.
+    """
+    remainder = Remainder(solution)
+    if not remainder.omega.any():
+        return True
+    if remainder.is_constant():
+        return False
+    if remainder.completes_the_density():
+        return True
+    if not (effect := remainder.effect_of_cases()):
+        return False
+    reason = _why_not_a_weight(solution) if solution.has_metric else _LEAVES_A_TERM
+    # Beside true weights, a small sum over the cases is a penalty, as on the fitted values.
+    return effect > _PENALTY_EFFECT if reason == _LEAVES_A_TERM else reason is not None
 
 
 @dataclass(frozen=True)
 class ByOmega(Deleting):
-    """Deletion by the user's own ω. Unless they declare what it is, it is tested on first use.
+    """Deletion by the user's own ω. It is tested on first use, less strictly if they vouch for it.
 
     Attributes:
         declared: The argument `omega_is_weight` of `ji.fit`.
@@ -166,11 +166,13 @@ class ByOmega(Deleting):
         return self._probed[0]
 
     def term_only(self, solution: Solution) -> bool:
-        if self.whole:
-            return False
         known = solution.known
         if known.term_only is None:
-            known.term_only = not self.obstacle(solution) and terms_share_data(solution)
+            with np.errstate(all="ignore"):
+                known.term_only = not self.obstacle(solution) and (
+                    (bool(self.declared) and _belies_declaration(solution))
+                    or (not self.whole and terms_share_data(solution))
+                )
         return known.term_only
 
 

@@ -109,6 +109,11 @@ class CaseData:
         }
         self.candidates = list(self._candidates())
 
+    @property
+    def ambiguous(self) -> bool:
+        """Whether there are n parameters, so an array of n entries may well be their prior's."""
+        return any(math.prod(leaf.shape) == len(self.omega) for leaf in self.solution.layout.leaves)
+
     def _candidates(self) -> Iterator[OwnedRows]:
         n = len(self.omega)
         indices = {k: a.ravel() for k, a in self.arrays.items() if _numbers_cases(a, n)}
@@ -130,14 +135,16 @@ class CaseData:
         other = self.likelihood.rewritten(Program(program.code, consts))
         return other.replace({key: array for key, array in changed.items() if isinstance(key, str)})
 
-    def swapped(self, chosen: Sequence[OwnedRows], cases: Bools) -> Likelihood:
+    def swapped(
+        self, chosen: Sequence[OwnedRows], cases: Bools, seed: int | None = None
+    ) -> Likelihood:
         """The likelihood in which the marked cases' rows are replaced by random rows.
 
         Arrays with equally many rows share one permutation, so a donor's row stays consistent
-        across them.
+        across them. So do calls with one `seed`.
         """
         changed: dict[Key, Any] = {}
-        seed = self.rng.integers(2**32)
+        seed = int(self.rng.integers(2**32)) if seed is None else seed
         for rows in chosen:
             count = len(rows.owners)
             donors = np.random.default_rng(seed).permutation(count)
