@@ -29,10 +29,10 @@ from jaxinfluence.engine.fitting.response import (
 )
 from jaxinfluence.engine.fitting.result import Fit, solution_of
 from jaxinfluence.engine.fitting.sandwich import (
+    Sandwich,
     choose_covariance,
     describe_covariance,
-    meat,
-    robust_se,
+    robust_covariance,
     standard_errors,
     vanishing,
 )
@@ -62,6 +62,7 @@ __all__ = [
     "Model",
     "Problem",
     "ResponseModel",
+    "Sandwich",
     "Solution",
     "TimeSeries",
     "Vicinity",
@@ -83,13 +84,12 @@ __all__ = [
     "group_codes",
     "inverse",
     "label_cases",
-    "meat",
     "members_of",
     "parameters",
     "refuse_missing_codes",
     "require_likelihood_in_range",
     "require_response_column",
-    "robust_se",
+    "robust_covariance",
     "solution_of",
     "solve",
     "standard_errors",

@@ -5,17 +5,23 @@ a case's score, or the sum of those over a cluster (Liang and Zeger 1986). The m
 called the meat. In whitened coordinates A is the identity, and the meat is the whole covariance.
 
 A case's score is ∂²L/∂x∂ωᵢ, where ωᵢ multiplies its weight. That is wᵢ·∂ℓᵢ/∂x in a sum of cases,
-and the score residual in a partial likelihood (Lin and Wei 1989).
+and the score residual in a partial likelihood (Lin and Wei 1989). A case that stands for f copies
+of itself adds UUᵀ/f, which is what the copies would add. In a cluster, the copies go together.
+
+The scores sum to zero, so along a direction that only one cluster informs, that cluster's score is
+zero too. The sandwich then leaves out the variance along it, from every parameter that it moves:
+a firm's own effect under clustering by firm, but not the slope within firms.
 """
 
+import functools
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from jaxinfluence.engine.arrays import Floats, Ints, generic_direction, norm
+from jaxinfluence.engine.arrays import EPS, Floats, Ints, norm
 from jaxinfluence.engine.fitting.case_weights import weight_column
 from jaxinfluence.engine.fitting.differences import CAUSES
 from jaxinfluence.engine.fitting.groups import group_codes
@@ -31,6 +37,12 @@ _PURPOSE = "A robust covariance"
 _FEW_PARAMETERS = 50  # the most whose standard errors are found without the p × p meat
 _MOST_WORK = 1e12  # of `Solution.work_along`, for the p × p meat
 _STEP = 1e-3  # the relative change in each weight, for a central difference
+# The share of a parameter's model-based variance that the sandwich may leave out. It shortens the
+# standard error by half a per cent.
+_UNSEEN_SHARE = 0.01
+# With fewer clusters, even equal ones, a normal test at 5% rejects over 10% of true hypotheses.
+_FEW_CLUSTERS = 10
+_SAME_FACTOR = 1e-5  # the null directions are known only to about `CANCELLED_SCORES`
 
 
 def _map_scores(
@@ -63,12 +75,17 @@ class Meat:
     matrix: Floats
     size: float
 
+    def null_space(self) -> Floats:
+        """Orthonormal directions, (k, m), along which every cluster's score is zero."""
+        values, vectors = np.linalg.eigh(self.matrix)
+        rounding = len(values) * EPS * values[-1]
+        return vectors[:, values <= max((CANCELLED_SCORES * self.size) ** 2, rounding)]
 
-def meat(solution: Solution, clusters: Ints | None, basis: Floats | None = None) -> Meat:
+
+def meat(solution: Solution, covariance: Covariance, basis: Floats | None = None) -> Meat:
     """The meat, in one pass that holds only a block's scores and a row for each cluster.
 
-    `basis`, (p, k), has moves of one standard error as its columns; by default `score_basis`. With
-    no `clusters`, each case is its own.
+    `basis`, (p, k), has moves of one standard error as its columns; by default `score_basis`.
     """
     if basis is None and not solution.affords(budget=_MOST_WORK):
         raise InputError(
@@ -77,8 +94,15 @@ def meat(solution: Solution, clusters: Ints | None, basis: Floats | None = None)
             "give robust standard errors for those alone."
         )
     basis = solution.score_basis if basis is None else basis
+    clusters, copies = covariance.clusters, covariance.frequencies
     if clusters is None:
-        parts = _map_scores(solution, basis, lambda _, scores: cross_products(scores)[0])
+
+        def products(cases: slice, scores: Floats) -> Floats:
+            if copies is not None:
+                scores = scores / np.sqrt(np.where(copies[cases] > 0, copies[cases], 1))[:, None]
+            return cross_products(scores)[0]
+
+        parts = _map_scores(solution, basis, products)
         matrix = solution.likelihood.store.total(np.sum(parts, axis=0))
         return Meat(matrix, float(np.trace(matrix) / len(matrix)) ** 0.5)
     from scipy.sparse import csc_array
@@ -99,36 +123,115 @@ def meat(solution: Solution, clusters: Ints | None, basis: Floats | None = None)
     return Meat(whole.T @ whole, (squares / basis.shape[1]) ** 0.5)
 
 
-def robust_se(solution: Solution, middle: Meat) -> Floats:
-    """√diag(S·M·Sᵀ), (p,), for the meat M and S = `solution.spread`.
+@dataclass(frozen=True)
+class Sandwich:
+    """The robust covariance of some parameters, within k orthonormal whitened directions.
 
-    S's rows are scaled to unit length first, so the quadratic form gives each robust standard
-    error's ratio to the model's. It is NaN where the scores cancel within every cluster, and so say
-    nothing of the variance.
+    Attributes:
+        chosen: The parameters, all free. The directions span their responses to the score.
+        moves: The directions as moves of x, (p, k).
+        loadings: The chosen parameters' moves along them in their own model-based standard errors,
+            so that each row has unit length.
     """
-    with np.errstate(all="ignore"):
-        units = solution.spread / solution.se[:, None]
-        ratios = np.sqrt(np.sum(units @ middle.matrix * units, axis=1))
-        return np.where(ratios > CANCELLED_SCORES * middle.size, ratios * solution.se, np.nan)
+
+    solution: Solution
+    covariance: Covariance
+    chosen: Ints
+    moves: Floats
+    loadings: Floats
+    middle: Meat
+
+    @classmethod
+    def whole(cls, solution: Solution, covariance: Covariance) -> "Sandwich":
+        middle, free = meat(solution, covariance), np.flatnonzero(solution.free)
+        with np.errstate(all="ignore"):
+            loadings = solution.spread[free] / solution.se[free, None]
+        return cls(solution, covariance, free, solution.metric.basis, loadings, middle)
+
+    @classmethod
+    def of_few(cls, solution: Solution, covariance: Covariance, chosen: Ints) -> "Sandwich":
+        """With no p × p matrix.
+
+        Besides A⁻ᵀ·∂θⱼ/∂x for each chosen j, the directions span those along which a lone cluster
+        may move θⱼ: the axes of the border and of j, and all of a large factor's levels together.
+        """
+        chosen, metric = chosen[solution.free[chosen]], solution.metric
+        gradients = solution.coordinates.rows(solution.x, chosen) / solution.se[chosen, None]
+        levels = np.zeros(len(solution.x), bool)
+        levels[solution.levels.block if solution.levels else slice(None)] = True
+        axes = np.union1d(chosen, np.flatnonzero(solution.free & ~levels))
+        steps = np.column_stack([np.arange(len(levels))[:, None] == axes, levels & solution.free])
+        spanning = np.column_stack([metric.whiten(gradients.T), metric.measure(1.0 * steps)])
+        whitened = np.linalg.qr(spanning)[0]
+        basis = solution.linearisation.solve_transposed(metric.unwhiten(whitened))
+        moves, middle = metric.move(whitened), meat(solution, covariance, basis)
+        return cls(solution, covariance, chosen, moves, gradients @ moves, middle)
+
+    @functools.cached_property
+    def _null(self) -> tuple[Floats, int]:
+        """The directions along which the scores cancel by the design, and how many others are null.
+
+        G scores that sum to zero span G − 1 directions at most. If they span fewer, more clusters
+        would not have helped, and the whole null space is by design.
+        """
+        null = self.middle.null_space()
+        rank = len(null) - null.shape[1]
+        if not null.size or rank < _independent_units(self.solution, self.covariance) - 1:
+            return null, 0
+        lone = self._of_one_cluster(null)
+        held = max(len(null) - np.count_nonzero(self.solution.free), 0)
+        return lone, max(null.shape[1] - lone.shape[1] - held, 0)
+
+    def _of_one_cluster(self, null: Floats) -> Floats:
+        """Those of the null directions about which only one cluster has information.
+
+        When each cluster is reweighted at random, the information along such a direction changes by
+        just that cluster's factor: it is an eigenvector, with the factor for its eigenvalue.
+        """
+        likelihood, column = self.solution.likelihood, self.solution.deleting.column
+        weights, clusters = likelihood.store.columns[column], self.covariance.clusters
+        count = len(weights) if clusters is None else likelihood.store.group_count(clusters)
+        factors = np.random.default_rng(0).uniform(0.5, 1.5, count)
+        changed = {column: weights * (factors if clusters is None else factors[clusters])}
+        product = likelihood.replace(changed).hessian(self.solution.x, self.moves)[2]
+        information = -self.moves.T @ product
+        values, vectors = np.linalg.eigh(null.T @ information @ null)
+        directions = null @ vectors
+        residuals = np.linalg.norm(information @ directions - directions * values, axis=0)
+        nearest = np.min(np.abs(values[:, None] - factors), axis=1)
+        return directions[:, np.maximum(residuals, nearest) <= _SAME_FACTOR]
+
+    @property
+    def shortfall(self) -> int:
+        """The rank that the meat lacks only because the clusters are too few."""
+        return self._null[1]
+
+    @functools.cached_property
+    def ratios(self) -> Floats:
+        """Each chosen parameter's robust standard error over the model's."""
+        squares = np.sum(self.loadings @ self.middle.matrix * self.loadings, axis=1)
+        return np.sqrt(np.maximum(squares, 0.0))
+
+    @property
+    def unseen(self) -> Ints:
+        """The parameters with no variance, or that move where the scores cancel by the design."""
+        shares = np.sum((self.loadings @ self._null[0]) ** 2, axis=1)
+        vanished = self.ratios <= CANCELLED_SCORES * self.middle.size
+        return self.chosen[vanished | (shares > _UNSEEN_SHARE)]
+
+    @property
+    def se(self) -> Floats:
+        """(p,), and NaN for any parameter that is `unseen` or not chosen."""
+        se = np.full(len(self.solution.x), np.nan)
+        se[self.chosen] = self.ratios * self.solution.se[self.chosen]
+        se[self.unseen] = np.nan
+        return se
 
 
-def _robust_se_of_few(solution: Solution, clusters: Ints | None, chosen: Ints) -> Floats:
-    """As `robust_se` for the chosen parameters, with no p × p matrix. The others are NaN.
-
-    The scores are projected on A⁻ᵀ·∂θⱼ/∂x for each chosen j. One generic direction is added, so
-    that `Meat.size` reflects the scores' size even if they vanish along all of those.
-    """
-    chosen, se = chosen[solution.free[chosen]], np.full(len(solution.x), np.nan)
-    moves = [solution.response_to(j) / solution.se[j] for j in chosen.tolist()]
-    other = solution.linearisation.solve_transposed(
-        solution.metric.unwhiten(generic_direction(len(se)))
-    )
-    middle = meat(solution, clusters, np.column_stack([*moves, other]))
-    ratios = np.sqrt(np.diag(middle.matrix)[:-1])
-    se[chosen] = np.where(
-        ratios > CANCELLED_SCORES * middle.size, ratios * solution.se[chosen], np.nan
-    )
-    return se
+def _sandwich(solution: Solution, covariance: Covariance, needed: Ints | None) -> Sandwich:
+    if needed is not None and len(needed) <= _FEW_PARAMETERS and not solution.affords():
+        return Sandwich.of_few(solution, covariance, needed)
+    return Sandwich.whole(solution, covariance)
 
 
 def standard_errors(
@@ -136,22 +239,27 @@ def standard_errors(
 ) -> Floats:
     """Standard errors of the chosen kind, (p,), for a fit or a refit.
 
-    Any that are expensive and not `needed` may be NaN.
+    A robust one is NaN if the sandwich cannot see all of that parameter's variance. Any that are
+    expensive and not `needed` may be NaN too.
     """
     if not covariance.robust:
         return solution.se
-    if _independent_units(solution, covariance.clusters) < 2:
+    if _independent_units(solution, covariance) < 2:
         return np.full(len(solution.x), np.nan)
-    if needed is not None and len(needed) <= _FEW_PARAMETERS and not solution.affords():
-        return _robust_se_of_few(solution, covariance.clusters, needed)
-    return robust_se(solution, meat(solution, covariance.clusters))
+    return _sandwich(solution, covariance, needed).se
 
 
 def robust_cov(solution: Solution, groups: Any) -> Floats:
     """The sandwich covariance of the user's θ, (p, p), made exactly symmetric."""
-    covariance = _robust(solution, groups, "groups")
-    _require_sandwich(solution, covariance)
-    product = solution.spread @ meat(solution, covariance.clusters).matrix @ solution.spread.T
+    covariance = robust_covariance(solution, groups, "groups")
+    sandwich = Sandwich.whole(solution, covariance)
+    if len(lost := sandwich.unseen):
+        rest = np.setdiff1d(sandwich.chosen, lost)
+        spared = f" This does not affect {_names(solution, rest)}." if len(rest) else ""
+        warn(f"{_unseen(solution, lost)}{spared}")
+    if sandwich.shortfall:
+        warn(_too_few(sandwich))
+    product = solution.spread @ sandwich.middle.matrix @ solution.spread.T
     return product / 2 + product.T / 2
 
 
@@ -159,17 +267,25 @@ def choose_covariance(solution: Solution, cov: Any, cluster: Any) -> Covariance:
     """What the arguments `cov` and `cluster` ask for, if this fit can give it."""
     if cov is not None:
         one_of(cov, ["model", "robust"], "cov")
+    covariance = solution.model.covariance
     if cov == "model":
         if cluster is not None:
             raise InputError(
                 'cluster= asks for a robust standard error, and cov="model" for the model\'s own. '
                 "Leave one of them out."
             )
-        return Covariance()
-    own = cov is None and cluster is None
-    covariance = solution.model.covariance if own else _robust(solution, cluster, "cluster")
-    if covariance.robust:
+        return Covariance(frequencies=covariance.frequencies)
+    if cov is not None or cluster is not None:
+        covariance = robust_covariance(solution, cluster, "cluster")
+    elif covariance.robust:
         _require_sandwich(solution, covariance)
+    else:
+        return covariance
+    units = _independent_units(solution, covariance)
+    if units < _FEW_CLUSTERS and units <= np.count_nonzero(solution.free):
+        sandwich = _sandwich(solution, covariance, np.empty(0, int))
+        if sandwich.shortfall:
+            warn(_too_few(sandwich))
     return covariance
 
 
@@ -179,41 +295,72 @@ def describe_covariance(solution: Solution, covariance: Covariance) -> str:
     if covariance.clusters is None:
         return "robust, by case"
     by = f" by {covariance.name}" if covariance.name else ""
-    return f"clustered{by}, in {_independent_units(solution, covariance.clusters):,} clusters"
+    return f"clustered{by}, in {_independent_units(solution, covariance):,} clusters"
+
+
+def _names(solution: Solution, positions: Ints) -> str:
+    return listing([solution.layout.names[i] for i in positions])
+
+
+def _unseen(solution: Solution, lost: Ints) -> str:
+    return (
+        f"{_names(solution, lost)} {'has' if len(lost) == 1 else 'have'} no robust standard error. "
+        "The scores cancel, as for an effect that rests on one case or one cluster, so the "
+        "sandwich leaves out some or all of the variance."
+    )
 
 
 def vanishing(solution: Solution, lost: Ints) -> str:
     """Why these free parameters have no robust standard error."""
     return (
-        f"{listing([solution.layout.names[i] for i in lost])} has no robust standard error: its "
-        "scores cancel, as for an effect that one case or one cluster alone determines. Use finer "
-        'clusters, or cov="model".'
+        f"{_unseen(solution, lost)} Name other parameters in `of`, or use finer clusters or "
+        'cov="model".'
     )
 
 
-def _robust(solution: Solution, groups: Any, role: str) -> Covariance:
+def _too_few(sandwich: Sandwich) -> str:
+    solution, covariance = sandwich.solution, sandwich.covariance
+    units = _independent_units(solution, covariance)
+    unit = "case" if covariance.clusters is None else "cluster"
+    singly = (
+        "With so few, any one robust standard error is unreliable too. Use finer clusters, or the "
+        "model's covariance."
+        if units < _FEW_CLUSTERS
+        else "A single standard error is unaffected, but do not invert the matrix for a joint test."
+    )
+    return (
+        f"The sandwich is singular: {units:,} {unit}s give it a rank of {units - 1:,}, for "
+        f"{np.count_nonzero(solution.free):,} parameters, so some of their combinations have a "
+        f"variance of zero. {singly}"
+    )
+
+
+def robust_covariance(solution: Solution, groups: Any, role: str) -> Covariance:
     """The robust `Covariance` that is clustered by `groups`, or by case if that is None."""
     weight_column(solution, _PURPOSE)
-    if groups is None:
-        return Covariance(robust=True)
-    codes, labels = group_codes(solution, groups, role)
-    return Covariance(True, codes, "" if labels.name is None else str(labels.name))
+    covariance = Covariance(robust=True, frequencies=solution.model.covariance.frequencies)
+    if groups is not None:
+        codes, labels = group_codes(solution, groups, role)
+        name = "" if labels.name is None else str(labels.name)
+        covariance = replace(covariance, clusters=codes, name=name)
+    _require_sandwich(solution, covariance)
+    return covariance
 
 
-def _independent_units(solution: Solution, clusters: Ints | None) -> int:
+def _independent_units(solution: Solution, covariance: Covariance) -> int:
     """The number of clusters, or else of cases, that have any weight."""
     store = solution.likelihood.store
     weights = store.columns[solution.deleting.column]
-    if clusters is None:
+    if covariance.clusters is None:
         return int(store.total(np.count_nonzero(weights)))
-    return int(np.count_nonzero(store.by_group(clusters, weights)))
+    return int(np.count_nonzero(store.by_group(covariance.clusters, weights)))
 
 
 def _require_sandwich(solution: Solution, covariance: Covariance) -> None:
     """Raise if the fit has no valid sandwich, and warn if its scores omit shared data."""
     weight_column(solution, _PURPOSE)
     solution.require_metric()
-    if _independent_units(solution, covariance.clusters) < 2:
+    if _independent_units(solution, covariance) < 2:
         unit = "case" if covariance.clusters is None else "cluster"
         raise InputError(
             f"{_PURPOSE} needs at least two {unit}s with positive weight, but there is only one, "

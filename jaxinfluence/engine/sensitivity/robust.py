@@ -8,12 +8,15 @@ cluster. With u = A⁻¹·meat·v, and h and v held,
 Deleting a case takes 2hd − d² from its cluster's h², but the tangent in ωᵢ takes 2hd: twice too
 much for a case alone. So the path followed is Σ h² + Σ (1/ωᵢ − 1)dᵢ², the expected meat if each
 case stays with probability ωᵢ. It is the sandwich wherever ω is 0 or 1, and linear in between.
+Without clusters, a case that stands for f copies has h = d/f, and d²/f in place of d².
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, Ints
-from jaxinfluence.engine.fitting import Covariance, Solution, meat, robust_se, standard_errors
+from jaxinfluence.engine.fitting import Sandwich, Solution
 from jaxinfluence.engine.sensitivity.perturbation import Perturbation
 from jaxinfluence.engine.sensitivity.wald import estimate_slope, form_slope
 
@@ -26,16 +29,20 @@ def robust_se_slope(
     v, d, h and u are as above, but divided by se, so ∂se/∂ω is se times the derivative of half
     their variance. The last term, −d²/2, comes from Σ (1/ωᵢ − 1)dᵢ².
     """
-    if (meat_estimate := meat(solution, clusters) if solution.affords() else None) is None:
-        se = standard_errors(solution, Covariance(True, clusters), np.array([position]))[position]
+    covariance = replace(solution.model.covariance, robust=True, clusters=clusters)
+    if whole := solution.affords():
+        sandwich = Sandwich.whole(solution, covariance)
     else:
-        se = robust_se(solution, meat_estimate)[position]
+        sandwich = Sandwich.of_few(solution, covariance, np.array([position]))
+    se = sandwich.se[position]
     v = solution.response_to(position) / se  # so that no square overflows
-    d = estimate_slope(solution, weights, position) / se
-    h = d if clusters is None else solution.likelihood.store.by_group(clusters, d)[clusters]
-    if meat_estimate is None:  # meat·v is Δh
+    d = own = estimate_slope(solution, weights, position) / se
+    if clusters is None and (copies := covariance.frequencies) is not None:
+        own = d / np.where(copies > 0, copies, 1)
+    h = own if clusters is None else solution.likelihood.store.by_group(clusters, d)[clusters]
+    if whole:
+        u = solution.metric.move(sandwich.middle.matrix @ (solution.spread[position] / se))
+    else:  # meat·v is Δh
         u = solution.linearisation.solve(weights.pusher(solution.x)(h))
-    else:
-        u = solution.metric.move(meat_estimate.matrix @ (solution.spread[position] / se))
     linear = solution.coordinates.gradient_change(solution.x, position, u) / se
-    return se * (form_slope(solution, weights, (v, u), h, linear) - d**2 / 2)
+    return se * (form_slope(solution, weights, (v, u), h, linear) - own * d / 2)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import jaxinfluence as ji
+from jaxinfluence.engine.fitting import choose_covariance, solution_of, standard_errors
 from tests.likelihoods import cox, fit_logistic, irls, logistic_data, sandwich, with_intercept
 
 FROM_R = Path(__file__).parent / "from_r"
@@ -160,3 +161,62 @@ def test_a_latent_fit_matches_its_closed_form():
     )
     assert latent.achieved and list(latent.cases) == list(closed.cases)
     assert latent.refit_se == pytest.approx(closed.refit_se)
+
+
+def panel(firms, years):
+    rng = np.random.default_rng(0)
+    firm, year = np.divmod(np.arange(firms * years), years)
+    x, y = rng.normal(size=(2, len(firm)))
+    frame = pd.DataFrame({"firm": firm, "year": year, "x": x, "y": y + x / 4})
+    return frame.assign(treated=1.0 * (firm == 0), once=1.0 * (frame.index == 3), k=np.rint(y**2))
+
+
+def unseen(fit, cluster, needed=None):
+    solution = solution_of(fit)
+    se = standard_errors(solution, choose_covariance(solution, "robust", cluster), needed)
+    return list(fit.params.index[np.isnan(se)])
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize(("dummy", "cluster"), [("treated", "firm"), ("once", None)])
+def test_an_effect_that_rests_on_one_unit_is_named_and_spares_the_rest(dummy, cluster, family):
+    fit = ji.models.glm(f"I(k + 1) ~ x + {dummy}", panel(12, 5), family)
+    with pytest.warns(ji.InfluenceWarning, match=rf"^beta\[{dummy}\] has no robust.*not affect.*x"):
+        fit.robust_cov(cluster)
+    with pytest.raises(ji.InputError, match="no robust standard error"):
+        ji.drop_to_flip(fit, dummy, change="significance", cov="robust", cluster=cluster)
+    assert unseen(fit, cluster) == [f"beta[{dummy}]"]
+
+
+@pytest.mark.parametrize(("firms", "years", "more"), [(6, 5, ""), (12, 15, "+ C(year)")])
+def test_firm_effects_leave_the_slope_its_clustered_error(firms, years, more):
+    """With more years than firms the meat is short of rank besides, which harms no single error."""
+    frame = panel(firms, years)
+    fit = ji.models.linear(f"y ~ x + C(firm) {more}", frame)
+    effects = [f"beta[C(firm)[T.{firm}]]" for firm in range(1, firms)]
+    assert unseen(fit, "firm") == ["beta[Intercept]", *effects]
+    formulas = pytest.importorskip("statsmodels.formula.api")
+    options = {"groups": frame["firm"], "use_correction": False}
+    theirs = formulas.ols(f"y ~ x + C(firm) {more}", frame).fit("pinv", "cluster", options)
+    assert ji.drop_to_flip(fit, "x", cluster="firm").se == pytest.approx(theirs.bse["x"])
+
+
+def test_a_large_factor_is_judged_without_the_whole_meat():
+    frame = panel(150, 3)
+    fit = ji.models.linear("y ~ x + C(firm)", frame)
+    assert not solution_of(fit).affords()
+    for name, lost in [("x", False), ("Intercept", True), ("C(firm)[T.7]", True)]:
+        needed = fit.params.index.get_indexer([f"beta[{name}]"])
+        assert (f"beta[{name}]" in unseen(fit, "firm", needed)) == lost
+        assert f"beta[{name}]" not in unseen(fit, None, needed)
+
+
+def test_fewer_clusters_than_parameters():
+    few = ji.models.linear("y ~ x + year + I(x**2)", panel(3, 15))
+    for call in (few.robust_cov, lambda by: ji.drop_to_flip(few, "x", cluster=by)):
+        with pytest.warns(ji.InfluenceWarning, match="3 clusters.*rank of 2, for 5.*unreliable"):
+            call("firm")
+    with pytest.warns(ji.InfluenceWarning, match="12 clusters.*joint test"):
+        ji.models.linear("y ~ x + C(year)", panel(12, 15)).robust_cov("firm")
+    held = ji.models.linear("y ~ x + year", panel(4, 15), fixed={"beta[year]": 0.0})
+    assert np.linalg.matrix_rank(held.robust_cov("firm")) == 3
