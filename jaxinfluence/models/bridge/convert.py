@@ -1,14 +1,15 @@
 """Refits a statsmodels result as one of our models, and checks that the maxima are the same."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxinfluence.engine.arrays import EPS, Floats
-from jaxinfluence.engine.fitting import Fit, FitOptions
+from jaxinfluence.engine.fitting import Fit, FitOptions, solution_of
 from jaxinfluence.errors import ConvergenceError, InputError, warn
-from jaxinfluence.models.bridge.covariance import with_their_covariance
+from jaxinfluence.models.bridge.conventions import regression_errors
+from jaxinfluence.models.bridge.covariance import with_frequencies, with_their_covariance
 from jaxinfluence.models.bridge.design import their_design
 from jaxinfluence.models.bridge.hazards import hazards_fit
 from jaxinfluence.models.bridge.links import their_link
@@ -16,6 +17,7 @@ from jaxinfluence.models.bridge.multilevel import mixed_fit
 from jaxinfluence.models.bridge.series import (
     SERIES_MODELS,
     other_likelihood,
+    series_errors,
     series_fit,
     slow_to_move,
 )
@@ -37,6 +39,7 @@ _GLM_FAMILIES = {name.title().replace("-", ""): family for name, family in FAMIL
 # In standard errors. Their quasi-Newton and simplex searches stop much sooner than the rest.
 _CLOSE, _ROUGHLY = 0.01, 0.1
 _STALLED = 2.0
+_MEANS = np.array([0.1, 0.3, 0.8])  # possible in every family
 
 
 def _refusal(what: str) -> InputError:
@@ -82,6 +85,13 @@ def _distribution(model: Any) -> tuple[Family, LinkRule, float | None]:
         raise _refusal(f"a GLM of the {_class_name(model.family)} family")
     # Their fit reads the variance function's alpha, which an edit of the family's leaves alone.
     held = getattr(model.family.variance, "alpha", None) if chosen.counts else model.scaletype
+    # Their estimates solve the equations of the variance function, whatever the family's name.
+    ours = chosen.sd(_MEANS, (held or 1.0) if chosen.counts else 1.0) ** 2
+    if not np.allclose(model.family.variance(_MEANS), ours, rtol=1e-6, atol=0):
+        raise _refusal(
+            f"a GLM whose family.variance is not the {chosen.name} family's own, which makes it a "
+            "quasi-likelihood"
+        )
     return chosen, their_link(model.family.link), held
 
 
@@ -110,35 +120,33 @@ def _regression(result: Any, caller: Mapping[str, Any]) -> tuple[Fit, Floats]:
     """Our fit, and their estimates of its leading parameters."""
     model = regression_as_fitted(result, _class_name(result.model))
     family, link, dispersion = _distribution(model)
-    design = their_design(model, *_response_and_extras(model), caller)
-    if family.counts and result.scale != 1:
-        warn(
-            f"The statsmodels fit scales its covariance by {result.scale:.4g}. The {family.name} "
-            "likelihood does not, so standard errors and significance here differ from theirs."
-        )
-    return fit_design(design, family, link, FitOptions(), dispersion=dispersion), np.asarray(
-        result.params
-    )
+    response, extras = _response_and_extras(model)
+    design = their_design(model, response, extras, caller)
+    fit = fit_design(design, family, link, FitOptions(), dispersion=dispersion)
+    if "frequencies" in extras:
+        fit = with_frequencies(fit, design.frame.extras["frequencies"])
+    return fit, np.asarray(result.params)
 
 
-def _require_same_maximum(result: Any, fit: Fit, theirs: Floats, other: str | None) -> None:
-    """`other` says how their likelihood differs from ours, if it does."""
+def _require_same_maximum(result: Any, fit: Fit, theirs: Floats) -> float:
+    """The largest gap between their estimates and ours, in standard errors, if it is small."""
     ours, se = fit.params.iloc[: len(theirs)], fit.se.iloc[: len(theirs)]
     optimiser = getattr(result, "mle_settings", {}).get("optimizer", "newton")
     tolerance = _CLOSE if optimiser in ("newton", "IRLS") else _ROUGHLY
     gaps = np.nan_to_num(np.abs(ours - theirs) / se, nan=np.inf)
     allowed = np.where(ours.index.isin(slow_to_move(fit)), _STALLED, tolerance)
     worst = int(np.argmax(gaps / allowed))
-    if other is not None:
+    series = _class_name(result.model) in SERIES_MODELS
+    if series and (other := other_likelihood(result, agrees=np.max(gaps) <= tolerance)):
         message = (
-            f"The statsmodels fit {other}. That is another likelihood than the exact one used "
-            f"here: {ours.index[worst]} is {theirs[worst]:.6g} there and {ours.iloc[worst]:.6g} "
-            "here. Refit with the default options, or use ji.models.arima."
+            f"The statsmodels fit {other.cause}. That is another likelihood than the exact one "
+            f"used here: {ours.index[worst]} is {theirs[worst]:.6g} there and "
+            f"{ours.iloc[worst]:.6g} here. Refit {other.cure}, or use ji.models.arima."
         )
         if gaps[worst] > allowed[worst]:
             raise InputError(message)
         warn(message)
-        return
+        return np.inf
     if gaps[worst] > allowed[worst]:
         raise ConvergenceError(
             f"The statsmodels estimates are not the likelihood's maximum: {ours.index[worst]} is "
@@ -153,6 +161,9 @@ def _require_same_maximum(result: Any, fit: Fit, theirs: Floats, other: str | No
             f"statsmodels stopped at {ours.index[worst]} = {theirs[worst]:.6g}, short of the "
             f"maximum at {ours.iloc[worst]:.6g}, which is used here. The ARMA coefficients agree."
         )
+    # Their reweighting keeps the information of its last step but one.
+    path = getattr(result, "fit_history", {}).get("params", [])[-2:]
+    return float(np.max([gaps, *(np.abs(ours - earlier) / se for earlier in path)]))
 
 
 def from_statsmodels(result: StatsmodelsResult) -> Fit:
@@ -163,17 +174,19 @@ def from_statsmodels(result: StatsmodelsResult) -> Fit:
     shifted raw column moves every term; where that does not reproduce their matrix, shifting a
     column that several terms share is refused. A dispersion is estimated by maximum likelihood
     and standard errors come from the observed information, so both may differ from theirs.
-    A robust or clustered covariance becomes the default of `drop_to_flip` and `report`, with a
-    warning if our sandwich does not give their standard errors.
+    A robust or clustered covariance becomes the default of `drop_to_flip` and `report`, with no
+    small-sample factor. Its sandwich counts `freq_weights` as copies. There is a warning if their
+    standard errors differ from ours by more than these conventions explain.
 
     Args:
         result: From the `fit()` of OLS, WLS, GLM, Logit, Probit, Poisson, NegativeBinomial (nb2),
             MixedLM (by ML or REML), PHReg, or ARIMA or SARIMAX, with seasonal parts and regressors.
 
     Raises:
-        InputError: Any other model, family or link, or a regularised or constrained fit; a model
-            whose data have changed since the fit; an ARIMA fit of another likelihood, as with
-            `enforce_stationarity=False`, unless its estimates agree, when it brings a warning.
+        InputError: Any other model, family, variance function or link; a regularised or
+            constrained fit; a model whose data have changed since the fit; an ARIMA fit of another
+            likelihood, as with `enforce_stationarity=False`, unless its estimates agree, when it
+            brings a warning.
         ConvergenceError: Their estimates are over 0.01 standard errors from the maximum, or 0.1
             if they come from a quasi-Newton or simplex search. An ARIMA fit's mean, β and σ² may
             be up to 2 away, with a warning.
@@ -188,8 +201,14 @@ def from_statsmodels(result: StatsmodelsResult) -> Fit:
     _require_supported(result)
     if _class_name(result.model) == "MixedLM":
         return mixed_fit(result)
-    series = _class_name(result.model) in SERIES_MODELS
-    convert = hazards_fit if _class_name(result.model) == "PHReg" else _regression
-    fit, theirs = series_fit(result) if series else convert(result, callers_names())
-    _require_same_maximum(result, fit, theirs, other_likelihood(result) if series else None)
-    return with_their_covariance(fit, result, len(theirs))
+    errors: Iterable[Floats]
+    if _class_name(result.model) in SERIES_MODELS:
+        fit, theirs = series_fit(result)
+        errors = series_errors(result)
+    elif _class_name(result.model) == "PHReg":
+        fit, theirs = hazards_fit(result, callers_names())
+        errors = [solution_of(fit).se]
+    else:
+        fit, theirs = _regression(result, callers_names())
+        errors = regression_errors(solution_of(fit), len(theirs), float(result.scale))
+    return with_their_covariance(fit, result, errors, _require_same_maximum(result, fit, theirs))

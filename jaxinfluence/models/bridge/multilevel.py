@@ -13,24 +13,38 @@ from jaxinfluence.engine.arrays import Floats
 from jaxinfluence.engine.fitting import Fit
 from jaxinfluence.errors import ConvergenceError, InfluenceError, InputError, warn
 from jaxinfluence.models import designs
+from jaxinfluence.models.bridge.covariance import warn_of_other_errors
 from jaxinfluence.models.bridge.design import column_order, row_labels, source_rows
+from jaxinfluence.models.bridge.state import may_have_fe_pen, mixed_loglik
 from jaxinfluence.models.glms import FAMILIES, LINKS
 from jaxinfluence.models.multilevel import Effects, fit_mixed
 
 _GROUP = "<group>"
-_ROUGHLY, _STALLED = 0.1, 2.0  # standard errors
+# In standard errors. Their search ignores the slope of `fe_pen`, so such a fit either finds the
+# plain maximum or fails near it.
+_CLOSE, _ROUGHLY, _STALLED = 0.01, 0.1, 2.0
 
 
 def _require_plain(result: Any) -> None:
     reasons = {
         "variance components (vc_formula)": result.model.k_vc,
-        "a penalty": result.cov_pen is not None or result.model.fe_pen is not None,
-        "parameters held by `free`": result.freepat is not None,
+        # The result of fit_regularized has no `freepat`.
+        "a penalty": result.cov_pen is not None or not hasattr(result, "freepat"),
+        "parameters held by `free`": getattr(result, "freepat", None) is not None,
     }
     for reason in filter(reasons.get, reasons):
         raise InputError(
             f"from_statsmodels cannot convert a MixedLM fit with {reason}. Use ji.models.mixed, "
             "which takes `fixed`, or write the model for ji.fit_latent."
+        )
+
+
+def _require_no_fe_pen(result: Any) -> None:
+    if may_have_fe_pen(result):
+        raise InputError(
+            "from_statsmodels cannot convert a MixedLM fit with a penalty. If `fe_pen` belongs to "
+            "another fit of this model, or its data have changed since, make the model again and "
+            "fit it: a result keeps no record of either."
         )
 
 
@@ -96,12 +110,16 @@ def _by_matrices(model: Any, groups: Any) -> designs.ModelFrame:
     return designs.design(f"{left} ~ {x}", frame, columns={_GROUP: groups}, parts={"random": z})
 
 
-def _require_same_maximum(result: Any, fit: Fit) -> None:
-    """Judged by the log-likelihood, since a variance on its bound has no standard error."""
-    size, gain = len(result.fe_params), fit.loglik - result.llf
+def _require_same_maximum(result: Any, fit: Fit) -> float:
+    """The gap from their estimates to ours, in standard errors, if it is small.
+
+    It is judged by the log-likelihood, since a variance on its bound has no standard error.
+    """
+    theirs = mixed_loglik(result, result.method)
+    size, gain = len(result.fe_params), fit.loglik - theirs
     gaps = np.abs(fit.params.iloc[:size] - np.asarray(result.fe_params)) / fit.se.iloc[:size]
     short = np.sqrt(2 * abs(gain)) if np.isfinite(gain) else np.inf
-    heights = f"the log-likelihood is {result.llf:.8g} there and {fit.loglik:.8g} here"
+    heights = f"the log-likelihood is {theirs:.8g} there and {fit.loglik:.8g} here"
     if gaps.max() > _STALLED or (gain < 0 and _ROUGHLY < short < np.inf):
         raise ConvergenceError(
             f"The statsmodels estimates are not the maximum found here: {heights}, and "
@@ -109,12 +127,15 @@ def _require_same_maximum(result: Any, fit: Fit) -> None:
             "ji.models.mixed. If the model's data have changed since the fit, make it again.",
             parameters=[str(gaps.idxmax())],
         )
-    if max(short, gaps.max()) > _ROUGHLY:
-        warn(f"statsmodels stopped short of the maximum, which is used here: {heights}.")
+    if (gap := max(short, gaps.max())) > (_ROUGHLY if result.converged else _CLOSE):
+        penalty = "" if result.converged else " If it had a penalty, that is left out."
+        warn(f"statsmodels stopped short of the maximum, which is used here: {heights}.{penalty}")
+    return float(gap)
 
 
 def mixed_fit(result: Any) -> Fit:
     _require_plain(result)
+    _require_no_fe_pen(result)
     model = result.model
     groups = np.asarray(model.groups)
     read = _by_formula(model, groups) or _by_matrices(model, groups)
@@ -124,5 +145,7 @@ def mixed_fit(result: Any) -> Fit:
     fit = fit_mixed(
         read, effects, _GROUP, FAMILIES["gaussian"], LINKS["identity"], reml, boundary="hold"
     )
-    _require_same_maximum(result, fit)
+    gap = _require_same_maximum(result, fit)
+    if not fit.held:  # their Hessian takes a variance on its bound for a free one
+        warn_of_other_errors(result, [fit.se.to_numpy()[: len(result.fe_params)]], gap)
     return fit

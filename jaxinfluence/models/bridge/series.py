@@ -1,6 +1,8 @@
 """Converts a statsmodels model of a time series."""
 
-from typing import Any
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +21,7 @@ def _refusal(what: str) -> InputError:
     )
 
 
+_SAME_HEIGHT = 0.005  # of a log-likelihood: the fall at 0.1 standard errors from its maximum
 SERIES_MODELS = ("ARIMA", "SARIMAX")
 _OTHER_MODELS = {
     "measurement_error": "measurement error",
@@ -82,24 +85,79 @@ def slow_to_move(fit: Fit) -> list[str]:
     return list(fit.params.index[series.arima.orders.coefficients :])
 
 
-def other_likelihood(result: Any) -> str | None:
-    """Why an ARIMA result's log-likelihood is not the plain model's at the same estimates."""
+class Departure(NamedTuple):
+    """How their likelihood differs from ours, and how to refit so that it does not."""
+
+    cause: str
+    cure: str = "with the default options"
+
+
+def _plain(result: Any, exact: bool, concentrated: bool) -> Any:
+    """Their model made anew, with no option but the orders, the trend and the diffuse start."""
+    from statsmodels.tsa.statespace.sarimax import SARIMAX
+
     model, options = result.model, result.specification
-    if not options.enforce_stationarity:
-        return (
-            "was made with enforce_stationarity=False, which starts the filter from a diffuse "
-            "state and leaves out the first points"
-        )
-    plain = type(model)(
+    return SARIMAX(
         model.endog,
         model.exog,
         options.order,
         options.seasonal_order,
         trend="n" if _is_arima(model) else model.trend,
-        concentrate_scale=options.concentrate_scale,
+        concentrate_scale=concentrated,
+        use_exact_diffuse=exact,
+        validate_specification=False,
     )
-    if np.isclose(plain.loglike(np.asarray(result.params)), result.llf, rtol=1e-8, atol=1e-6):
-        return None
-    if result.loglikelihood_burn != plain.loglikelihood_burn:
-        return f"was made with loglikelihood_burn={result.loglikelihood_burn}"
-    return "has its own initialization, as after extend(), or its data have changed since"
+
+
+def _plain_twin(result: Any) -> Any | None:
+    """The plain model, by either start, that has their log-likelihood at their estimates."""
+    for exact in (False, True):
+        plain = _plain(result, exact, result.specification.concentrate_scale)
+        if np.isclose(plain.loglike(np.asarray(result.params)), result.llf, rtol=1e-8, atol=1e-6):
+            return plain
+    return None
+
+
+def _start_matters(result: Any) -> bool:
+    """Whether their default start, a variance of 10⁶, is far from diffuse for this series."""
+    scale = [result.scale] * result.specification.concentrate_scale
+    params = np.append(result.params, scale)
+    rough, exact = (_plain(result, start, False).filter(params) for start in (False, True))
+    gaps = (rough.llf_obs - exact.llf_obs)[rough.loglikelihood_burn :]
+    return bool(np.abs(gaps).sum() > _SAME_HEIGHT)
+
+
+def other_likelihood(result: Any, agrees: bool) -> Departure | None:
+    """Why an ARIMA result's log-likelihood is not ours, which has the exact diffuse start.
+
+    Their default start approximates that, and is blamed only if the estimates do not agree.
+    """
+    if not result.specification.enforce_stationarity:
+        return Departure(
+            "was made with enforce_stationarity=False, which starts the filter from a diffuse "
+            "state and leaves out the first points"
+        )
+    if (plain := _plain_twin(result)) is not None:
+        if agrees or plain.use_exact_diffuse or not _start_matters(result):
+            return None
+        return Departure(
+            "starts its filter from a variance of 10⁶, which for this series is far from diffuse",
+            "by SARIMAX with use_exact_diffuse=True",
+        )
+    exact = getattr(result.model, "use_exact_diffuse", False)
+    if result.loglikelihood_burn != _plain(result, exact, False).loglikelihood_burn:
+        return Departure(f"was made with loglikelihood_burn={result.loglikelihood_burn}")
+    return Departure(
+        "has its own initialization, as after extend(), or its data have changed since"
+    )
+
+
+def series_errors(result: Any) -> Iterator[Floats]:
+    """The plain model's errors at their estimates, by their `cov_type`.
+
+    Their default is the outer product of each point's gradient, and our series has no such terms.
+    """
+    if (plain := _plain_twin(result)) is not None:
+        with warnings.catch_warnings(action="ignore"):
+            errors = plain.filter(np.asarray(result.params), cov_type=result.cov_type).bse
+        yield np.asarray(errors)

@@ -86,3 +86,27 @@ def regression_as_fitted(result: Any, name: str) -> Any:
                 "made, and the result keeps no copy of them. Make the model again and fit it."
             )
     return model
+
+
+def mixed_loglik(result: Any, method: str) -> float:
+    """A `MixedLM`'s log-likelihood at the result's estimates, by ML or REML and with no penalty.
+
+    The result's own `llf` uses the method and penalty of the model's latest fit when first read.
+    """
+    model = copy.copy(result.model)
+    model.reml, model.cov_pen, model.fe_pen = method == "REML", None, None
+    return float(model.loglike(result.params_object, profile_fe=False))
+
+
+def may_have_fe_pen(result: Any) -> bool:
+    """Whether a `MixedLM` result may have been fitted with `fe_pen`, which only the model keeps.
+
+    An `llf` that has been read shows it. Otherwise the model's penalty is taken for this result's,
+    unless the model's other settings show that a later fit has left it there.
+    """
+    model = result.model
+    if (stored := getattr(result, "_cache", {}).get("llf")) is not None:
+        plain = [mixed_loglik(result, method) for method in ("ML", "REML")]
+        return not np.isclose(stored, plain, rtol=1e-10, atol=0).any()
+    latest = model.reml == (result.method == "REML") and model.cov_pen is result.cov_pen
+    return model.fe_pen is not None and latest

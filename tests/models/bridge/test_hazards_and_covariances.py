@@ -60,8 +60,7 @@ def test_a_robust_covariance_is_kept_without_a_warning():
     ("kind", "options", "message"),
     [
         ("HAC", {"maxlags": 3}, "HAC.*by case"),
-        ("cluster", {"groups": DATA["family"]}, "clustered by family.*0.966 times"),
-        ("cluster", {"groups": DATA[["family", "start"]]}, "two-way.*20 clusters"),
+        ("cluster", {"groups": DATA[["family", "start"]]}, "two-way.*by family, in 20 clusters"),
     ],
 )
 def test_one_that_cannot_be_matched_gives_the_nearest(kind, options, message):
