@@ -10,6 +10,7 @@ import numpy as np
 from jaxinfluence.engine.arrays import Bools, Floats
 
 ROUNDING = 1e-11  # of an entry's natural scale
+SINGLE = float(np.finfo(np.float32).eps)
 
 
 @dataclass(frozen=True)
@@ -90,3 +91,11 @@ def printing_slack(claimed: Floats) -> Floats:
                 if np.all(np.abs(size / unit - np.rint(size / unit)) < 1e-8):
                     return unit / 2
     return np.zeros(size.shape)
+
+
+def is_single(claimed: Floats) -> bool:
+    """Whether the numbers have been through float32, and are not just round."""
+    with np.errstate(over="ignore"):
+        exact = np.array_equal(claimed, claimed.astype(np.float32))
+    # A round number such as 40 or 2.5 fills no more than half of float32's 24 bits.
+    return exact and bool(np.any(np.frexp(claimed)[0] * 2**12 % 1))

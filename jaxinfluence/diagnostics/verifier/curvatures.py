@@ -6,7 +6,13 @@ import numpy as np
 
 from jaxinfluence.diagnostics import results
 from jaxinfluence.diagnostics.verifier import claims
-from jaxinfluence.diagnostics.verifier.comparison import ROUNDING, Axis, Comparison, printing_slack
+from jaxinfluence.diagnostics.verifier.comparison import (
+    ROUNDING,
+    Axis,
+    Comparison,
+    is_single,
+    printing_slack,
+)
 from jaxinfluence.diagnostics.verifier.graphs import CookGraph, Curvatures, StatisticGraph
 from jaxinfluence.diagnostics.verifier.patterns import Patterns
 from jaxinfluence.diagnostics.verifier.search import Formula, Reading, Slip
@@ -77,6 +83,7 @@ def graph_formula(name: str, claim: Any, graph: CookGraph | StatisticGraph, rtol
         claimed, columns = claims.square(name, value, domain), cases
     else:
         claimed = claims.by_entry(name, value, domain)
+    single = is_single(claimed)
     if name == "l_max":
         given, claimed = claimed, domain.unit(claimed[:, 0], name)[:, None]
         slack = 2 * printing_slack(given[None]) * np.abs(claimed).max() / np.abs(given).max()
@@ -110,4 +117,16 @@ def graph_formula(name: str, claim: Any, graph: CookGraph | StatisticGraph, rtol
         return graph.subject
 
     patterns = Patterns(rows, columns, truths.factors(), lambda: truths.by_case)
-    return Formula(name, claimed[None], patterns, rtol, truth, slips, remark=remark, slack=slack)
+    return Formula(
+        name,
+        claimed[None],
+        patterns,
+        rtol,
+        truth,
+        slips,
+        lost=lambda _: graph.lost(name),
+        single=single,
+        magnification=lambda: truths.magnification,
+        remark=remark,
+        slack=slack,
+    )

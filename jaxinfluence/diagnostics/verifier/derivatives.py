@@ -2,13 +2,14 @@
 
 import contextlib
 import functools
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from jaxinfluence.diagnostics.verifier import claims
-from jaxinfluence.diagnostics.verifier.comparison import ROUNDING, Axis, Comparison
+from jaxinfluence.diagnostics.verifier import claims, lost_terms
+from jaxinfluence.diagnostics.verifier.comparison import ROUNDING, Axis, Comparison, is_single
 from jaxinfluence.diagnostics.verifier.expected import ACCURACY
 from jaxinfluence.diagnostics.verifier.patterns import Patterns
 from jaxinfluence.diagnostics.verifier.scales import SCALES, Scale
@@ -18,6 +19,7 @@ from jaxinfluence.engine.arrays import EPS, Bools, Floats, Ints, generic_directi
 from jaxinfluence.errors import InfluenceError, InputError, listing
 
 _NO_CHAIN = Slip("it lacks the chain rule's term in the score, which is zero at θ̂", "chain", 0, 0.5)
+_ROUGH = 1e-5  # of the largest entry
 _EXPECTED = {"information": "expected"}
 _PROFILE = Slip("it is the profile likelihood's Hessian, not a block of L̈", "profile", True)
 
@@ -37,11 +39,16 @@ class _Derivative:
         free = self.truths.solution.free
         return free[self.rows, None] & (free[self.columns] if self.name == "hessian" else True)
 
+    @property
+    def _part(self) -> Any:
+        return np.ix_(self.rows, self.columns) if self.name == "hessian" else self.rows
+
     def _whole(self, reading: Reading, x: Floats) -> Floats:
         if self.name == "delta":
             return self.truths.delta(reading, x)
-        score, hessian = self.truths.score_and_hessian(reading, x)
-        return score[:, None] if self.name == "score" else hessian
+        if self.name == "score":
+            return self.truths.score(reading, x)
+        return self.truths.score_and_hessian(reading, x)[1]
 
     @functools.cached_property
     def _floors(self) -> list[tuple[Floats, Floats]]:
@@ -80,8 +87,59 @@ class _Derivative:
         if "profile" in reading:
             rest = np.setdiff1d(np.flatnonzero(truths.solution.free), self.rows)
             true = true - true[:, rest] @ np.linalg.solve(true[np.ix_(rest, rest)], true[rest])
-        part = np.ix_(self.rows, self.columns) if self.name == "hessian" else self.rows
-        return np.where(self.checked, true[part], 0.0), floor[part]
+        true = true[self._part]
+        for term, where in reading.get("lost", ()):
+            true = np.where(where, self._whole({f"{self.name} term": term}, x)[self._part], true)
+        return np.where(self.checked, true, 0.0), floor[self._part]
+
+    def natural(self, points: int) -> Floats:
+        return np.array([sizes[self._part] for sizes, _ in self._floors[:points]])
+
+    def lost(self, plain: Comparison) -> Iterator[Slip]:
+        """Terms whose loss accounts for the wrong rows, or for L̈ the wrong entries, one to each.
+
+        Rows and entries are derived one by one, so a term may be lost in some and kept in others.
+        """
+        if self.name != "score" and not plain[:1].wrong.any():
+            return  # the gap vanishes with the score, which says more
+        terms, points = self.truths.terms(self.name), range(len(plain.true))
+        lacking = [
+            np.array([self.truth({"lost": [(term, True)]}, point)[0] for point in points])
+            for term in terms
+        ]
+
+        def pieces(wrong: Bools) -> Bools:
+            return wrong if self.name == "hessian" else wrong.any(axis=1, keepdims=True)
+
+        for sign in (1.0, -1.0) if terms else ():
+            left, cover = pieces(replace(plain, true=sign * plain.true).wrong), []
+            # Some term would match a single rounded number by chance.
+            rough = np.any(plain.slack > _ROUGH * np.abs(plain.claimed).max())
+            fits = [~pieces(replace(plain, true=sign * true).wrong) for true in lacking]
+            while left.any():
+                best = int(np.argmax([np.count_nonzero(left & fit) for fit in fits]))
+                if not (where := left & fits[best]).any():
+                    break
+                if rough and np.count_nonzero(where & plain.telling) <= 2:
+                    break
+                cover.append((terms[best], where))
+                left = left & ~where
+            if cover and not left.any():
+                yield Slip("; ".join(map(self._lacks, cover)), "lost", cover, lost_terms.COST)
+
+    def _lacks(self, loss: tuple[lost_terms.Term, Bools]) -> str:
+        (term, where), names = loss, self.truths.solution.layout.names
+        if self.name == "hessian":
+            pairs = sorted(
+                {tuple(sorted((self.rows[i], self.columns[j]))) for i, j in np.argwhere(where)}
+            )
+            places, kinds = [f"({names[i]}, {names[j]})" for i, j in pairs], ("entry", "entries")
+        else:
+            places, kinds = (
+                [names[i] for i in self.rows[where[:, 0]]],
+                ("the row of", "the rows of"),
+            )
+        return f"it lacks {term.text}, in {kinds[len(places) > 1]} {listing(places)}"
 
     def slips(self) -> list[Slip]:
         truths = self.truths
@@ -146,12 +204,16 @@ def derivative_formula(name: str, claim: Any, truths: Truths, chosen: Ints, rtol
     derivative = _Derivative(name, truths, rows, columns)
     return Formula(
         name,
-        np.where(derivative.checked, np.array(arrays), 0.0),
+        claimed := np.where(derivative.checked, np.array(arrays), 0.0),
         Patterns(down, sides[name], truths.factors(), lambda: truths.by_case),
         rtol,
         derivative.truth,
         derivative.slips,
         derivative.rescalings,
+        derivative.lost,
+        single=is_single(claimed),
+        natural=lambda: derivative.natural(len(arrays)),
+        magnification=lambda: truths.magnification,
         remark=derivative.untried,
         transposed=turned[0],
     )

@@ -4,23 +4,35 @@ With no slip, every figure is that of the public diagnostic.
 """
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxinfluence.diagnostics import LocalInfluence, Surface
+from jaxinfluence.diagnostics.verifier.other_schemes import Other
 from jaxinfluence.diagnostics.verifier.scales import SCALES
 from jaxinfluence.diagnostics.verifier.search import Reading, Slip
 from jaxinfluence.diagnostics.verifier.truths import Truths
 from jaxinfluence.engine.arrays import Floats, Ints
-from jaxinfluence.engine.sensitivity import Implicit, lanczos, trace_statistic
+from jaxinfluence.engine.sensitivity import Implicit, Perturbation, lanczos, trace_statistic
 from jaxinfluence.errors import InputError, listing
+from jaxinfluence.schemes import Scheme
 from jaxinfluence.typing import Statistic
 
 _DENSE_SLIPS = 300  # entries of ω, up to which each slip is worth an eigenproblem
 _MOST_KEYS = 6
-_REREAD = {"divisor", "information", "scheme", "nuisance", "of", "reduced"}
+_REREAD = {
+    "divisor",
+    "information",
+    "scheme",
+    "nuisance",
+    "of",
+    "reduced",
+    "delta term",
+    "hessian term",
+}
 
 
 class Curvatures(NamedTuple):
@@ -116,6 +128,9 @@ class CookGraph:
                 slips.append(Slip(f'it is for of="{leaf.name}"', "of", own))
         return slips + truths.divisor_slips() + truths.information_slips() + truths.scheme_slips()
 
+    def lost(self, name: str) -> Iterable[Slip]:
+        return self.truths.term_slips() if self.reduced is None else ()
+
     @property
     def subject(self) -> str:
         whole = len(self.chosen) == self.truths.solution.layout.size
@@ -134,14 +149,26 @@ class StatisticGraph:
     chosen: Ints
     signed = True
 
-    def _function(self, refit: bool) -> Implicit:
-        solution, perturbation = self.truths.solution, self.truths.perturbation
+    def _function(self, refit: bool, other: Perturbation | None = None) -> Implicit:
+        solution, perturbation = self.truths.solution, other or self.truths.perturbation
         program = trace_statistic(solution, perturbation.domain, self.statistic)
         return Implicit(program, solution, perturbation, "ji.verify", refit)
 
     @functools.cached_property
     def _second(self) -> Floats:
         return self._function(True).hessian_products(np.eye(len(self.result.slope)))
+
+    @functools.cached_property
+    def _seconds(self) -> dict[Scheme, Floats]:
+        return {}
+
+    def _second_under(self, other: Other) -> Floats:
+        size = len(self.result.slope)
+        if size > _DENSE_SLIPS or (bound := self.truths.bound(other.base)).size != size:
+            raise InputError("That scheme's second derivative is too dear, or of another ω.")
+        if other.base not in self._seconds:
+            self._seconds[other.base] = self._function(True, bound).hessian_products(np.eye(size))
+        return self._seconds[other.base] * np.outer(other.scale, other.scale)
 
     @functools.cached_property
     def _held(self) -> Implicit:
@@ -175,6 +202,8 @@ class StatisticGraph:
         if "cook" in reading:
             return _f_matrix(self._cook({}))
         second = self._held_second if "held" in reading else self._second
+        if "scheme" in reading:
+            second = self._second_under(reading["scheme"])
         if scale := reading.get("scale"):
             value, slope = np.array(self.result.value), self._inner_slope(reading)
             second = scale.slope(value) * (second + scale.bend(value) * np.outer(slope, slope))
@@ -209,7 +238,7 @@ class StatisticGraph:
             slips.append(Slip("it is l_slope, the slope scaled to unit length", "unit", True))
             if named:
                 slips.append(Slip("it treats the other parameters as known", "nuisance", "known"))
-                slips += truths.divisor_slips() + truths.information_slips() + truths.scheme_slips()
+                slips += truths.divisor_slips() + truths.information_slips()
         else:
             text = "it takes Cook's F̈ for the statistic's second derivative, and they differ"
             slips.append(Slip(text, "cook", True))
@@ -223,10 +252,15 @@ class StatisticGraph:
                 Slip("it lacks the divisor √(1 + η̇ᵀη̇)", "metric", "weight"),
                 Slip("it lacks the metric I + η̇η̇ᵀ", "metric", "root"),
             ]
-        return slips + [
+        slips += [
             Slip(f"it is written for {scale.form.format(own)}, not {own}", "scale", scale)
             for scale in SCALES
         ]
+        return slips + (truths.scheme_slips() if named else [])
+
+    def lost(self, name: str) -> Iterable[Slip]:
+        named = isinstance(self.statistic, str)
+        return self.truths.term_slips() if named and name == "slope" else ()
 
     @property
     def subject(self) -> str:

@@ -119,6 +119,17 @@ class Patterns:
         first = ", ".join(f"{values[i]:.4g} for {show(labels.names[i])}" for i in shown[:3])
         return _fitted(f"{text}: {first}{', …' * (len(shown) > 3)}", BY_CASE)
 
+    def _same_for_all(self, part: Comparison) -> Cause | None:
+        """`part` has a column for each case."""
+        gap = np.median(part.claimed - part.true, axis=2, keepdims=True)
+        room = _ROOM * (part.slack + part.slack.max(axis=2, keepdims=True))
+        if part.true.shape[2] < 3 or not part.wrong.any(axis=1).all():
+            return None
+        if replace(part, true=part.true + gap, slack=room).wrong.any():
+            return None
+        amount = f", {gap[0, 0, 0]:.6g}," * (gap.shape[1] == 1)
+        return _fitted(f"off by an additive term{amount} that is the same for every case", BY_CASE)
+
     def _cause(self, comparison: Comparison, where: Bools) -> Cause | None:
         if found := self._one_factor(comparison[:, where, None]):
             return found
@@ -130,14 +141,12 @@ class Patterns:
         if len(down) == len(across) > 1 and not turned.wrong.any():
             return _fitted("transposed")
         if self.rows.keys is None and self.columns is None and where.all():
-            return self._case_factor(comparison[:, None, :, 0], self.rows, False)
+            row = comparison[:, None, :, 0]
+            return self._case_factor(row, self.rows, False) or self._same_for_all(row)
         if self.columns and not self._parameter_columns and len(across) == where.shape[1]:
-            square = self.rows.keys is None
-            return (
-                None
-                if square and not where.all()
-                else self._case_factor(part, self.columns, square)
-            )
+            if self.rows.keys is None:
+                return self._case_factor(part, self.columns, True) if where.all() else None
+            return self._case_factor(part, self.columns, False) or self._same_for_all(part)
         return None
 
     def _order(self, comparison: Comparison) -> Cause | None:

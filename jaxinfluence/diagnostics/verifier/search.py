@@ -1,14 +1,15 @@
 """Judges one formula, and looks for the fewest slips that turn the truth into the claim."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxinfluence.diagnostics.verifier.comparison import Comparison, printing_slack
-from jaxinfluence.diagnostics.verifier.patterns import ROUND, Patterns
+from jaxinfluence.diagnostics.verifier import lost_terms
+from jaxinfluence.diagnostics.verifier.comparison import SINGLE, Comparison, printing_slack
+from jaxinfluence.diagnostics.verifier.patterns import KNOWN, ROUND, Patterns
 from jaxinfluence.diagnostics.verifier.result import Check, worst_entries
 from jaxinfluence.engine.arrays import Bools, Floats
 from jaxinfluence.engine.inputs import show_all
@@ -17,6 +18,12 @@ from jaxinfluence.errors import InfluenceError, listing
 _TWO_SLIPS = 2.7
 _PAIRS_UP_TO = 200_000  # entries
 _SHOWN = 6
+_STEPS = 8  # rounding errors that an ordinary formula gathers
+_TOO_FEW_STEPS = 1e-3  # a gap so small has not been through float32
+_MOST_ROUNDING = 0.01  # of an entry's scale; a wider gap could as well be a slip
+_FLOAT32 = (
+    'use NumPy, or call jax.config.update("jax_enable_x64", True) before computing it with JAX'
+)
 
 
 class Slip(NamedTuple):
@@ -42,6 +49,10 @@ class Formula:
             `InfluenceError` where this fit has no such reading.
         slips: The slips to try.
         suggested: More slips, which a comparison under a reading points to.
+        lost: Slips that lose a term, given the comparison that they must explain.
+        single: Whether the claim is in float32.
+        natural: Each entry's natural scale, if that is not the largest entry's size.
+        magnification: How much its computation may magnify rounding.
         remark: What to add when nothing explains the gap.
         slack: The claim's rounding, if it cannot be seen in `claimed`.
         transposed: Whether the claim had to be transposed to fit.
@@ -54,6 +65,10 @@ class Formula:
     truth: Callable[[Reading, int], tuple[Floats, Floats]]
     slips: Callable[[], list[Slip]]
     suggested: Callable[[Reading, Comparison], list[tuple[Slip, ...]]] = lambda *_: []
+    lost: Callable[[Comparison], Iterable[Slip]] = lambda _: ()
+    single: bool = False
+    natural: Callable[[], Floats] | None = None
+    magnification: Callable[[], float] = lambda: 1.0
     remark: Callable[[Comparison], str] = lambda _: ""
     slack: Floats | None = None
     transposed: bool = False
@@ -114,7 +129,7 @@ def _search(formula: Formula, plain: Comparison) -> list[str] | None:
         alone = _attempt(formula, [slip], plain.slack)
         return alone is not None and not replace(plain, claimed=alone.true).wrong.any()
 
-    def consider(slips: tuple[Slip, ...]) -> Comparison | None:
+    def consider(slips: tuple[Slip, ...], spare: float = np.inf) -> Comparison | None:
         nonlocal best, budget
         cost = sum(slip.cost for slip in slips)
         if cost >= budget:
@@ -125,7 +140,7 @@ def _search(formula: Formula, plain: Comparison) -> list[str] | None:
                 return None
         if (comparison := _attempt(formula, slips, plain.slack)) is None:
             return None
-        if rest := _remainder(formula.patterns, comparison, budget - cost):
+        if rest := _remainder(formula.patterns, comparison, min(budget - cost, spare)):
             # Expected information that equals the observed is no slip, though it served as one.
             kept = [slip for slip in slips if slip.aspect != "information" or not idle(slip)]
             best, budget = [slip.text for slip in kept or slips] + rest[1], cost + rest[0] - 1e-9
@@ -135,6 +150,11 @@ def _search(formula: Formula, plain: Comparison) -> list[str] | None:
         if (comparison := consider(slips)) is not None and len(slips) < 2:
             for more in formula.suggested({s.aspect: s.value for s in slips}, comparison):
                 consider(slips + more)
+    # Terms are many, so they come last, and leave room for no more than a round factor.
+    for slip in formula.lost(plain) if budget > lost_terms.COST else ():
+        consider((slip,), KNOWN)
+        if budget <= lost_terms.COST:
+            break
     return best
 
 
@@ -169,6 +189,17 @@ def _unexplained(formula: Formula, plain: Comparison) -> list[str]:
     return [*causes[:_SHOWN], f"no known slip explains the gap{where}", *filter(None, [remark])]
 
 
+def _single_slack(formula: Formula, exact: Comparison, steps: float) -> Floats:
+    """So many rounding errors of float32, on each entry's natural scale."""
+    size = np.abs(exact.true)
+    natural = size.max() if formula.natural is None else formula.natural()
+    return min(steps * SINGLE, _MOST_ROUNDING) * np.maximum(size, natural)
+
+
+def _within(formula: Formula, exact: Comparison, steps: float) -> bool:
+    return not replace(exact, slack=_single_slack(formula, exact, steps)).wrong.any()
+
+
 def _explain(formula: Formula, exact: Comparison, holds_at_estimate: bool) -> list[str]:
     if not np.isfinite(exact.claimed).all():
         return ["the claim holds NaN or infinite entries"]
@@ -176,7 +207,18 @@ def _explain(formula: Formula, exact: Comparison, holds_at_estimate: bool) -> li
     plain = replace(exact, slack=slack)
     if not plain.wrong.any():
         return ["it is the truth, rounded: pass a wider rtol"]
+    in_float32 = [f"it is the truth in single precision (float32): {_FLOAT32}"]
+    if _within(formula, exact, _STEPS):
+        if formula.single:
+            return in_float32
+        if not _within(formula, exact, _TOO_FEW_STEPS):
+            return [f"it is the truth to single precision, as if a part were float32: {_FLOAT32}"]
+    if formula.single:
+        plain = replace(exact, slack=np.maximum(slack, _single_slack(formula, exact, _STEPS)))
     found = _search(formula, plain)
+    # Only once no slip fits may a wider gap be put down to rounding.
+    if not found and formula.single and _within(formula, exact, _STEPS * formula.magnification()):
+        return in_float32
     if holds_at_estimate and formula.name != "score":
         vanishing = "it holds at θ̂, where curvatures are taken, but not nearby"
         simplified = f"{vanishing}: the gap vanishes with the score, as after simplifying with it"
@@ -184,7 +226,8 @@ def _explain(formula: Formula, exact: Comparison, holds_at_estimate: bool) -> li
     partly = found is None and len(slack) > 1 and formula.name != "score"
     if partly and (found := _search(formula, plain[:1])):
         return [*found, "that accounts for the gap at θ̂, but not for all of it nearby"]
-    return found or _unexplained(formula, plain)
+    rounding = ["its numbers are in float32 besides"] * formula.single
+    return [*(found or _unexplained(formula, plain)), *rounding]
 
 
 def judge(formula: Formula) -> Check:

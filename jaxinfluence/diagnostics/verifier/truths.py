@@ -2,15 +2,19 @@
 
 import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxinfluence import schemes
+from jaxinfluence.diagnostics.verifier import lost_terms
 from jaxinfluence.diagnostics.verifier.expected import Expectation, moved
+from jaxinfluence.diagnostics.verifier.lost_terms import Term
+from jaxinfluence.diagnostics.verifier.other_schemes import CASE_WEIGHTS, other_schemes
 from jaxinfluence.diagnostics.verifier.patterns import Multiplier
 from jaxinfluence.diagnostics.verifier.search import Reading, Slip
-from jaxinfluence.engine.arrays import Floats
+from jaxinfluence.engine.arrays import Floats, norm
 from jaxinfluence.engine.fitting import Solution, inverse
 from jaxinfluence.engine.sensitivity import Perturbation
 from jaxinfluence.errors import InfluenceError, InputError
@@ -18,18 +22,22 @@ from jaxinfluence.errors import InfluenceError, InputError
 _NEARBY = 3
 _SPREADS = 3  # scalar parameters that are tried as a variance
 _MOST_ENTRIES = 2**24  # of Δ, for a slip
-_SCHEMES = {"case weights": schemes.case_weights, "schemes.variance()": schemes.variance}
 
 
 class Truths:
-    """One fit under one scheme. It knows the aspects `divisor`, `information` and `scheme`."""
+    """One fit under one scheme.
+
+    It knows the aspects `divisor`, `information` and `scheme`, and the lost `score term`,
+    `hessian term` and `delta term`.
+    """
 
     def __init__(self, solution: Solution, perturbation: Perturbation) -> None:
         self.solution, self.perturbation = solution, perturbation
         self.points = [solution.x]
         self._expectation = Expectation(solution)
         self._second = functools.cache(self._score_and_hessian)
-        self._mixed = functools.lru_cache(16)(self._delta)
+        self._mixed = functools.lru_cache(32)(self._delta)
+        self._bound: dict[schemes.Scheme, Perturbation | None] = {}
 
     def choose_points(self, seed: int) -> None:
         """Points about half a standard error away, where the likelihood is finite."""
@@ -57,34 +65,65 @@ class Truths:
                 x = x + self.basis(x) @ (target - self.theta(x))
         return x
 
-    def _score_and_hessian(self, at: bytes, information: str | None) -> tuple[Floats, Floats]:
+    def bound(self, scheme: schemes.Scheme) -> Perturbation:
+        if scheme not in self._bound:
+            self._bound[scheme] = None
+            with contextlib.suppress(InfluenceError):
+                self._bound[scheme] = schemes.bind(scheme, self.solution)
+        if (found := self._bound[scheme]) is None:
+            raise InputError("That scheme does not apply to this fit.")
+        return found
+
+    def _score_and_hessian(
+        self, at: bytes, information: str | None, term: Term | None
+    ) -> tuple[Floats, Floats]:
         x, solution = np.frombuffer(at), self.solution
         basis = self.basis(x)
         if information == "outer":
-            scores = self._mixed(at, "case weights")
+            scores = self._mixed(at, CASE_WEIGHTS.base)
             return np.zeros(len(x)), -scores @ scores.T
         if information == "expected":
             gradient, product = self._expectation(x, basis)
+        elif term is not None:
+            gradient, hessian = lost_terms.lacking(self.perturbation, "hessian", term, x)
+            product = hessian @ basis
         else:
             _, gradient, product = solution.likelihood.hessian(x, basis)
         score = gradient @ basis
         product = product - solution.coordinates.curvature(x, score, np.arange(len(x))) @ basis
         unknown = (basis.T != 0) @ np.isnan(product)
-        return score, np.where(unknown, np.nan, basis.T @ np.where(np.isnan(product), 0.0, product))
+        hessian = np.where(unknown, np.nan, basis.T @ np.where(np.isnan(product), 0.0, product))
+        if term is not None:
+            half = np.tril(hessian.T if term.upper else hessian)
+            hessian = half + np.tril(half, -1).T
+        return score, hessian
 
-    def _delta(self, at: bytes, scheme: str | None) -> Floats:
+    def _delta(self, at: bytes, scheme: schemes.Scheme | None) -> Floats:
         x = np.frombuffer(at)
-        bound = schemes.bind(_SCHEMES[scheme](), self.solution) if scheme else self.perturbation
+        bound = self.bound(scheme) if scheme else self.perturbation
         return bound.finite_factor(x, self.basis(x)).T
 
     def score_and_hessian(self, reading: Reading, x: Floats) -> tuple[Floats, Floats]:
-        return self._second(self.place(reading, x).tobytes(), reading.get("information"))
+        at = self.place(reading, x).tobytes()
+        return self._second(at, reading.get("information"), reading.get("hessian term"))
+
+    def _lacking(self, name: str, term: Term, x: Floats) -> Floats:
+        return self.basis(x).T @ lost_terms.lacking(self.perturbation, name, term, x)[1]
+
+    def score(self, reading: Reading, x: Floats) -> Floats:
+        """As a column."""
+        if "score term" in reading:
+            return self._lacking("score", reading["score term"], x)
+        return self.score_and_hessian(reading, x)[0][:, None]
 
     def delta(self, reading: Reading, x: Floats) -> Floats:
-        found = self._mixed(self.place(reading, x).tobytes(), reading.get("scheme"))
+        if "delta term" in reading:
+            return self._lacking("delta", reading["delta term"], x)
+        other = reading.get("scheme")
+        found = self._mixed(self.place(reading, x).tobytes(), other and other.base)
         if found.shape[1] != self.perturbation.size:
             raise InputError("That scheme has another ω.")
-        return found
+        return found * other.scale if other else found
 
     def at_estimate(self, reading: Reading) -> tuple[Floats, Floats]:
         """L̈ and Δ, for a slip in what is made of them."""
@@ -127,7 +166,32 @@ class Truths:
 
     def scheme_slips(self) -> list[Slip]:
         ours = self.perturbation.description
-        return [Slip(f"it is for {name}, not {ours}", "scheme", name) for name in _SCHEMES]
+        if ours.startswith("a shift"):  # which may differ from another only in its scale
+            ours += " on the scale given"
+        return [
+            Slip(f"it is for {other.name}, not {ours}", "scheme", other)
+            for other in other_schemes(self.solution, self.perturbation)
+        ]
+
+    def terms(self, name: str) -> list[Term]:
+        """The terms that the score, L̈ or Δ could lose."""
+        try:
+            return lost_terms.terms_of(self.perturbation, name, self.solution.x)
+        except InfluenceError:
+            return []
+
+    def term_slips(self) -> Iterator[Slip]:
+        """A term lost from Δ or L̈, for what is made of them."""
+        for name, symbol in (("delta", "Δ"), ("hessian", "L̈")):
+            for term in self.terms(name):
+                yield Slip(f"its {symbol} lacks {term.text}", f"{name} term", term, lost_terms.COST)
+
+    @functools.cached_property
+    def magnification(self) -> float:
+        """How much a formula may magnify rounding: by cancellation in a residual, or in a solve."""
+        solution, metric = self.solution, self.solution.metric
+        cancelling = norm(metric.magnitude(solution.x)) / len(solution.labels) ** 0.5
+        return float(1 + cancelling + np.max(metric.lengths * metric.spreads) ** 2)
 
     def factors(self) -> list[Multiplier]:
         """What a formula is often off by: n, another divisor, or a power of a scalar parameter."""

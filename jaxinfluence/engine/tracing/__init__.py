@@ -35,6 +35,7 @@ from jaxinfluence.engine.tracing.program import (
     trace,
     warn_of_single_precision,
 )
+from jaxinfluence.engine.tracing.terms import without_term
 from jaxinfluence.engine.tracing.user import UserFunction
 
 __all__ = [
@@ -66,4 +67,5 @@ __all__ = [
     "unbatch_factorisations",
     "warn_of_single_precision",
     "warn_of_unchecked_codes",
+    "without_term",
 ]

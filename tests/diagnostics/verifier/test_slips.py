@@ -195,7 +195,10 @@ NORMAL = {
         {"delta": D * [[-1], [-1], [-1], [2]]},
         "the rows of beta: the sign is reversed; the row of sigma2: off by a constant factor of 2",
     ),
-    "lost term": ({"delta": D + np.eye(4)[:, P:]}, UNEXPLAINED + " in the row of sigma2.*"),
+    "lost term": (
+        {"delta": D + np.eye(4)[:, P:]},
+        "the row of sigma2: off by an additive term, 1, that is the same for every case",
+    ),
     "one case": ({"delta": D + (np.arange(N) == 7)}, UNEXPLAINED + ".*row of sigma2 at 7"),
     "rounded": ({"c_max": round(c_max(F), 2)}, "it is the truth, rounded: pass a wider rtol"),
     "rounded half": ({"c_max": round(c_max(F) / 2, 3)}, "it lacks the factor 2[^;]*"),
