@@ -42,17 +42,21 @@ _STEP = 1e-3  # the relative change in each weight, for a central difference
 _UNSEEN_SHARE = 0.01
 # With fewer clusters, even equal ones, a normal test at 5% rejects over 10% of true hypotheses.
 _FEW_CLUSTERS = 10
+# A meat under half the information is worth three passes to explain, along a few directions. These
+# decide only where to look.
+_WEAK, _MOST_WEAK = 0.5, 3
 _SAME_FACTOR = 1e-5  # the null directions are known only to about `CANCELLED_SCORES`
 
 
 def _map_scores(
-    solution: Solution, basis: Floats, work: Callable[[slice, Floats], Any]
+    solution: Solution, basis: Floats, work: Callable[[slice, Floats], Any], x: Floats | None = None
 ) -> list[Any]:
     """Apply `work` to each block's cases and their scores (cases, k) along basis (p, k)."""
     terms, weighting = solution.likelihood.terms, Edit((solution.deleting.column,), "multiply")
+    at = solution.x if x is None else x
 
     def of_block(block: Block) -> Any:
-        scores = mixed_derivatives(terms, weighting, block.inputs, solution.x, basis)[:, 0]
+        scores = mixed_derivatives(terms, weighting, block.inputs, at, basis)[:, 0]
         cases = block.cases(solution.deleting.column)
         scores = scores[: cases.stop - cases.start]
         if not np.isfinite(scores).all():
@@ -201,6 +205,38 @@ class Sandwich:
         nearest = np.min(np.abs(values[:, None] - factors), axis=1)
         return directions[:, np.maximum(residuals, nearest) <= _SAME_FACTOR]
 
+    def _lost_with_one_cluster(self) -> Floats:
+        """Directions about which no information is left once some one cluster is deleted.
+
+        In a partial likelihood the other clusters share its risk sets, so their scores along such a
+        direction are small but not zero. For each of the meat's weakest directions, we delete the
+        cluster whose score changes most along it, and look.
+        """
+        solution, clusters = self.solution, self.covariance.clusters
+        likelihood, column = solution.likelihood, solution.deleting.column
+        weights, found = likelihood.store.columns[column], [np.empty((self.moves.shape[1], 0))]
+        if likelihood.terms.by_row or solution.model.latent is not None:
+            return found[0]
+        codes = np.arange(len(weights)) if clusters is None else clusters
+        values, vectors = np.linalg.eigh(self.middle.matrix)
+        suspects = set()
+        for direction in vectors[:, values < _WEAK].T[:_MOST_WEAK]:
+            if not (move := self.moves @ direction).any():
+                continue
+            points = solution.x, solution.bounds.move(solution.x, _STEP * move)
+            before, after = (
+                np.concatenate(_map_scores(solution, self.moves, lambda _, scores: scores, x))
+                for x in points
+            )
+            suspects.add(np.argmax(np.bincount(codes, (before - after) @ direction)))
+        for suspect in suspects:
+            without = likelihood.replace({column: weights * (codes != suspect)})
+            left = -self.moves.T @ without.hessian(solution.x, self.moves)[2]
+            if np.isfinite(left).all():
+                values, vectors = np.linalg.eigh(left)
+                found.append(vectors[:, np.abs(values) <= CANCELLED_SCORES])
+        return np.hstack(found)
+
     @property
     def shortfall(self) -> int:
         """The rank that the meat lacks only because the clusters are too few."""
@@ -212,10 +248,15 @@ class Sandwich:
         squares = np.sum(self.loadings @ self.middle.matrix * self.loadings, axis=1)
         return np.sqrt(np.maximum(squares, 0.0))
 
-    @property
+    @functools.cached_property
     def unseen(self) -> Ints:
         """The parameters with no variance, or that move where the scores cancel by the design."""
-        shares = np.sum((self.loadings @ self._null[0]) ** 2, axis=1)
+        shares = np.maximum(
+            *(
+                np.sum((self.loadings @ directions) ** 2, axis=1)
+                for directions in (self._null[0], self._lost_with_one_cluster())
+            )
+        )
         vanished = self.ratios <= CANCELLED_SCORES * self.middle.size
         return self.chosen[vanished | (shares > _UNSEEN_SHARE)]
 

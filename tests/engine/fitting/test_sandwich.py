@@ -220,3 +220,10 @@ def test_fewer_clusters_than_parameters():
         ji.models.linear("y ~ x + C(year)", panel(12, 15)).robust_cov("firm")
     held = ji.models.linear("y ~ x + year", panel(4, 15), fixed={"beta[year]": 0.0})
     assert np.linalg.matrix_rank(held.robust_cov("firm")) == 3
+
+
+def test_one_treated_cluster_in_a_partial_likelihood():
+    frame = panel(12, 5).assign(time=lambda d: np.exp(d.y), died=1, two=lambda d: 1 * (d.firm < 4))
+    fit = ji.models.cox("time ~ x + treated + two", frame, event="died")
+    assert unseen(fit, "firm") == ["beta[treated]"]
+    assert unseen(fit, None) == []
