@@ -109,7 +109,7 @@ class _Derivative:
         ]
 
         def pieces(wrong: Bools) -> Bools:
-            return wrong if self.name == "hessian" else wrong.any(axis=1, keepdims=True)
+            return wrong if self.name == "hessian" else np.asarray(wrong.any(axis=1))[:, None]
 
         for sign in (1.0, -1.0) if terms else ():
             left, cover = pieces(replace(plain, true=sign * plain.true).wrong), []
@@ -117,7 +117,11 @@ class _Derivative:
             rough = np.any(plain.slack > _ROUGH * np.abs(plain.claimed).max())
             fits = [~pieces(replace(plain, true=sign * true).wrong) for true in lacking]
             while left.any():
-                best = int(np.argmax([np.count_nonzero(left & fit) for fit in fits]))
+                # A product's terms are additive too, so name the product rule where it will do.
+                counts = [np.count_nonzero(left & fit) for fit in fits]
+                best = max(
+                    range(len(terms)), key=lambda i: (counts[i] > 0 and terms[i].product, counts[i])
+                )
                 if not (where := left & fits[best]).any():
                     break
                 if rough and np.count_nonzero(where & plain.telling) <= 2:

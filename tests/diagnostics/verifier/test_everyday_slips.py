@@ -10,6 +10,7 @@ import pytest
 from scipy.special import expit
 
 import jaxinfluence as ji
+from tests.likelihoods import fit_normal
 
 RNG, N = np.random.default_rng(3), 40
 DATA = pd.DataFrame({"x": RNG.uniform(1, 3, N), "z": RNG.normal(size=N)})
@@ -24,6 +25,7 @@ SHIFT = ji.schemes.shift("x")
 def fitted(name):
     return {
         "linear": lambda: ji.models.linear("y ~ x + z", DATA),
+        "own": lambda: fit_normal(X, Y),
         "logit": lambda: ji.models.glm("b ~ x + z", DATA, "binomial"),
         "growth": lambda: ji.fit(
             lambda t, w: -w @ (Y - t[0] * jnp.exp(t[1] * X[:, 1])) ** 2 / 2, [2.0, 0.5], np.ones(N)
@@ -41,9 +43,9 @@ def parts(theta):
     return Y - X @ theta["beta"], theta["sigma2"]
 
 
-def for_weights(theta, kept=1):
+def for_weights(theta, constant=1):
     e, s = parts(theta)
-    return np.vstack([X.T * e / s, (kept * e**2 / s - 1) / (2 * s)])
+    return np.vstack([X.T * e / s, (e**2 / s - constant) / (2 * s)])
 
 
 def for_response(theta):
@@ -158,7 +160,7 @@ def test_gauss_and_newtons_hessian_lacks_the_residuals_terms():
 
 
 def test_a_lost_additive_term():
-    fit, lost = fitted("linear"), functools.partial(for_weights, kept=0)
+    fit, lost = fitted("own"), functools.partial(for_weights, constant=0)
     in_the_row = "it lacks an additive term, in the row of sigma2"
     assert cause(fit, delta=lost) == cause(fit, score=lambda t: lost(t).sum(axis=1)) == in_the_row
     assert cause(fit, f_matrix=cook(lost(fit.theta), fit)) == "its Δ lacks an additive term"
