@@ -24,11 +24,13 @@ def _require_x64() -> None:
 def estimator(fit: Fit, scheme: Scheme | None = None) -> Callable[[PyTree], PyTree]:
     """The pure function ω → θ̂(ω), for `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
 
-    Each call maximises L(θ|ω) by damped Newton steps from θ̂. Derivatives come from the implicit
-    function theorem, ∂θ̂/∂ωᵀ = −L̈⁻¹Δ, and are right to any order, at any ω; order k needs
-    k + 1 derivatives of L. Where there is no strict interior maximum the result and its
-    derivatives are NaN. So they are at an ω that would free a parameter from its bound.
-    It needs `jax_enable_x64`.
+    Each call maximises L(θ|ω) by trust-region Newton steps from θ̂, and from six further starts if
+    need be. As in any refit, a parameter may reach a bound or leave one. Derivatives come from the
+    implicit function theorem, ∂θ̂/∂ωᵀ = −L̈⁻¹Δ, with any parameter on a bound held constant. They
+    are right to any order, at any ω; order k needs k + 1 derivatives of L. Where no strict maximum
+    is found, the result and its derivatives are NaN. Where there are several, it gives the first
+    that it reaches, which need not be the highest. It needs `jax_enable_x64`.
+    Where a random effect's standard deviation is 0, its correlations are arbitrary.
 
     If the likelihood factorises a matrix, the k-th derivative costs O(qᵏ) memory even along one
     direction; `second_order` has no such cost.

@@ -4,7 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.scipy.stats import norm, t
 from numpy.testing import assert_allclose
+from scipy.optimize import nnls
 
 import jaxinfluence as ji
 from tests.likelihoods import fit_logistic, fit_normal, irls, logistic_data, normal_data
@@ -48,6 +50,112 @@ def test_it_equals_refits_and_fails_as_nan(x64):
     assert_allclose(found[0], irls(x, y, weights)[0], rtol=1e-10)
     assert np.isnan(found[1:]).all()
     assert np.isnan(jax.grad(lambda w: theta_hat(w)[0])(separated)).all()
+
+
+def bootstrap(n, draws):
+    return 1.0 * np.random.default_rng(1).multinomial(n, np.full(n, 1 / n), draws)
+
+
+def test_it_leaves_a_saddle(x64):
+    """By symmetry θ̂ = 0 stays stationary, but for ω > 0 the maxima are at ±√ω."""
+
+    def well(theta, omega):
+        return omega[0] * theta[0] ** 2 / 2 - theta[0] ** 4 / 4 - (theta[1] - omega[1]) ** 2
+
+    theta_hat = ji.estimator(ji.fit(well, [0.0, 0.0], [-1.0, 0.0]))
+    value, slope = jax.value_and_grad(lambda w: jnp.abs(theta_hat(w)[0]))(jnp.array([4.0, 1.0]))
+    assert_allclose([value, *slope], [2, 0.25, 0], atol=1e-12)
+
+
+def test_it_starts_again_where_the_estimate_is_impossible(x64):
+    def shifted_gamma(theta, omega):
+        return jnp.log(theta[0] - omega[0]) - theta[0]
+
+    theta_hat = ji.estimator(ji.fit(shifted_gamma, [20.0], [0.0]))
+    assert_allclose(theta_hat(jnp.array([10.0])), [11])
+
+
+def test_parameters_reach_and_leave_their_bounds(x64):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(40, 4)) + 2 * rng.normal(size=(40, 1))
+    y = x @ [1, 0.1, 0.1, 0] + rng.normal(size=40)
+    fit = ji.fit_cases(
+        lambda t, c: -((c["y"] - c["x"] @ t["b"]) ** 2) / 2,
+        {"b": np.ones(4)},
+        {"x": x, "y": y},
+        bounds={"b": (0, None)},
+        boundary="hold",
+    )
+
+    def exact(w):
+        return nnls(x * np.sqrt(w)[:, None], y * np.sqrt(w))[0]
+
+    theta_hat, weights = ji.estimator(fit), bootstrap(40, 30) + 0.01
+    direction = rng.normal(size=40)
+    found, slopes = jax.vmap(lambda w: jax.jvp(theta_hat, (w,), (direction,)))(weights)
+    expected, step = np.array([exact(w) for w in weights]), 1e-6 * direction
+    changed = (expected > 0).astype(int) - (fit.theta["b"] > 1e-30)
+    assert {-1, 1} <= set(changed.ravel())
+    assert_allclose(found["b"], expected, atol=1e-9)
+    differences = [(exact(w + step) - exact(w - step)) / 2e-6 for w in weights]
+    assert_allclose(slopes["b"], differences, atol=1e-7)
+
+
+def test_a_likelihood_that_is_infinite_on_the_bound_has_no_maximum(x64):
+    def logpdf(theta, case):
+        return norm.logpdf(case["y"], theta["mean"], theta["sd"])
+
+    start, data = {"mean": 0.0, "sd": 1.0}, {"y": np.arange(5.0)}
+    theta_hat = ji.estimator(ji.fit_cases(logpdf, start, data, bounds={"sd": (0, None)}))
+    assert np.isnan(theta_hat(np.eye(5)[2])["sd"])
+
+
+def mixture(theta, case):
+    parts = norm.logpdf(case["y"] + 4 * (case["x"] > 0.3), theta["b"], theta["s"])
+    return jnp.log(jnp.array([theta["p"], 1 - theta["p"]]) @ jnp.exp(parts))
+
+
+def student(theta, case):
+    return t.logpdf(
+        case["y"], 1 / theta["p"], theta["b"][0] + theta["b"][1] * case["x"], theta["s"]
+    )
+
+
+def growth(theta, case):
+    mean = theta["b"][0] + theta["b"][1] * jnp.exp(theta["p"] * case["x"])
+    return norm.logpdf(case["y"] + 3 * jnp.exp(case["x"] / 2), mean, theta["s"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("logpdf", [mixture, student, growth])
+def test_a_bootstrap_equals_fresh_fits(x64, logpdf):
+    rng = np.random.default_rng(0)
+    data = {"x": rng.normal(size=60), "y": rng.standard_t(6, 60)}
+    options = {"bounds": {"p": (0.02, 0.98), "s": (0, None)}, "boundary": "hold"}
+    fit = ji.fit_cases(logpdf, {"b": [0.0, 3.0], "p": 0.5, "s": 1.0}, data, **options)
+    weights = bootstrap(60, 10)
+    found = jax.jit(jax.vmap(ji.estimator(fit)))(weights)
+    for k, w in enumerate(weights):
+        fresh = ji.fit_cases(logpdf, fit.theta, data, weights=w, **options).theta
+        for key in ("b", "p", "s"):
+            assert_allclose(found[key][k], fresh[key], atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*more than one summit")
+def test_a_network_has_a_strict_maximum_under_each_bootstrap(x64):
+    rng = np.random.default_rng(2)
+    x = np.c_[np.ones(60), rng.normal(size=(60, 2))]
+    y = np.cos(2 * x[:, 1]) + x[:, 2] + 0.2 * rng.normal(size=60)
+
+    def loglik(theta, omega):
+        outputs = jnp.tanh(x @ theta[:18].reshape(3, 6)) @ theta[18:]
+        return -10 * omega @ (y - outputs) ** 2 - theta @ theta / 2
+
+    weights = bootstrap(60, 20)
+    found = jax.vmap(ji.estimator(ji.fit(loglik, rng.normal(size=24) / 2, np.ones(60))))(weights)
+    assert_allclose(jax.vmap(jax.grad(loglik))(found, weights), 0, atol=1e-9)
+    assert np.linalg.eigvalsh(jax.vmap(jax.hessian(loglik))(found, weights)).max() < 0
 
 
 def test_a_likelihood_that_factorises_does_not_hang(x64):

@@ -10,13 +10,11 @@ from jax.custom_batching import sequential_vmap
 
 from jaxinfluence.engine.arrays import EPS
 from jaxinfluence.engine.fitting import Solution
+from jaxinfluence.engine.sensitivity.box import Box
 from jaxinfluence.engine.sensitivity.perturbation import Perturbed
-from jaxinfluence.engine.tolerances import IMPLICIT_SINGULAR, IMPLICIT_STEP_FACTOR
+from jaxinfluence.engine.sensitivity.traced_search import traced_maximum
+from jaxinfluence.engine.tolerances import FINITE_AT_BOUND
 from jaxinfluence.engine.tracing import unbatch_factorisations
-
-_NEWTON_STEPS = 200
-_HALVINGS = 50
-_MAX_STEP = 1e3  # standard errors, times 1 + |z|; it caps the step along a flat direction
 
 
 @jax.custom_jvp
@@ -50,81 +48,39 @@ def _unbatchable(function: Callable[[jax.Array], jax.Array], order: int = 0) -> 
     return wrapped
 
 
-def _newton(loglik: Callable[[jax.Array], jax.Array], size: int, tolerance: float) -> jax.Array:
-    """The maximiser of loglik(z), (size,), from z = 0; NaN unless a strict maximum is found.
-
-    This is Newton's method with eigenvalue modification and step halving (Nocedal and Wright 2006,
-    §3.4). Each eigenvalue of the information is replaced by its magnitude, with a floor, so that
-    the step always points uphill. z is in the fit's standard errors. The loop's state is (z, found,
-    stopped, steps taken).
-    """
-
-    def gradient(z: jax.Array) -> Any:
-        pair = jax.value_and_grad(loglik)(z)
-        return pair[1], pair
-
-    def advance(state: Any) -> Any:
-        z, _, _, count = state
-        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(z)
-        values, vectors = jnp.linalg.eigh(-hessian)
-        least_eigenvalue = IMPLICIT_SINGULAR * jnp.maximum(1.0, values[-1])
-        step = vectors @ (vectors.T @ slope / jnp.maximum(jnp.abs(values), least_eigenvalue))
-        length = jnp.linalg.norm(step)
-        converged = length <= IMPLICIT_STEP_FACTOR * tolerance * (1 + jnp.linalg.norm(z))
-        found = converged & (values[0] > least_eigenvalue) & jnp.isfinite(value)
-        # L is a long sum, so a fall of 1000 rounding errors does not reject a step.
-        least_value = value - 1e3 * EPS * (1 + jnp.abs(value))
-        step *= jnp.minimum(1.0, _MAX_STEP * (1 + jnp.linalg.norm(z)) / length)
-
-        def refused(halvings: Any) -> jax.Array:
-            return (
-                ~converged
-                & (halvings < _HALVINGS)
-                & ~(loglik(z + step * 0.5**halvings) >= least_value)
-            )
-
-        halvings = jax.lax.while_loop(refused, lambda halvings: halvings + 1, 0.0)
-        return z + step * 0.5**halvings, found, converged | (halvings == _HALVINGS), count + 1
-
-    z, found, _, _ = jax.lax.while_loop(
-        lambda state: ~state[2] & (state[3] < _NEWTON_STEPS),
-        advance,
-        (jnp.zeros(size), False, False, 0),
-    )
-    return jnp.where(found, z, jnp.nan)
-
-
 def maximiser(solution: Solution, perturbed: Perturbed) -> Callable[[jax.Array], jax.Array]:
     """The function from flat ω to x̂(ω), which is NaN where the search fails.
 
-    The search is over z, with x = x̂ + Bz and B the whitening basis of the free parameters. The
-    score s(z, ω) stays zero, so dẑ = −(∂s/∂z)⁻¹(∂s/∂ω)dω. That rule calls the function itself and
-    the Hessian at its result. Both are differentiable, so the rule is right to any order.
+    The search is over the z of a `Box`. The score s(z, ω) of the coordinates that no bound holds
+    stays zero, so dẑ = −(∂s/∂z)⁻¹(∂s/∂ω)dω. That rule calls the function itself and the Hessian at
+    its result. Both are differentiable, so the rule is right to any order.
     """
-    centre, basis = solution.x.copy(), solution.metric.basis[:, solution.free]
-    low, high = solution.bounds.low.copy(), solution.bounds.high.copy()
-    size, tolerance, inwards = (
-        len(solution.moving(np.arange(len(centre)))),
-        solution.tolerance,
-        solution.inwards,
-    )
-
-    def point(z: jax.Array) -> jax.Array:
-        return jnp.dot(basis, z) + centre
-
-    def loglik(z: jax.Array, omega: jax.Array) -> jax.Array:
-        x = point(z)
-        return jnp.where(jnp.all((x > low) & (x < high)), perturbed(x, omega), jnp.nan)
+    solution.moving(np.arange(len(solution.x)))  # which refuses a fit with nothing free
+    box, tolerance = Box.around(solution), solution.tolerance
+    size = len(box.start)
 
     def search(omega: jax.Array) -> jax.Array:
-        z = _newton(lambda z: loglik(z, omega), size, tolerance)
-        if inwards is None:
-            return z
-        # The KKT sign condition: L must not rise on a small step inside the active bounds.
-        still_held = jnp.all(jax.grad(perturbed)(point(z) + inwards, omega) * inwards <= 0)
-        return jnp.where(still_held, z, jnp.nan)
+        def vetted(z: jax.Array) -> jax.Array:
+            """L must be finite on an active bound. What still has no effect stays as in the fit."""
+            if not box.bounded:
+                return z
+            calm = jnp.where(box.idle, 0.0, z)
+            points = jnp.stack([box.inside(z), box.point(z), box.point(calm)])
+            near, on, calmed = jax.lax.map(lambda x: perturbed(x, omega), points)
+            rounding = 100 * EPS * jnp.abs(on)
+            z = jnp.where(jnp.abs(calmed - on) <= rounding, calm, z)
+            return jnp.where(jnp.abs(on - near) <= FINITE_AT_BOUND + rounding, z, jnp.nan)
 
-    score = jax.grad(lambda z, omega: perturbed(point(z), omega))
+        return traced_maximum(
+            lambda z: perturbed(box.inside(z), omega),
+            box.low,
+            box.high,
+            box.start,
+            tolerance,
+            vetted,
+        )
+
+    score = jax.grad(lambda z, omega: perturbed(box.point(z), omega))
     if solution.likelihood.factorises:
         search, plain = unbatch_factorisations(search), score
         joint = _unbatchable(lambda both: plain(both[:size], both[size:]))
@@ -136,8 +92,10 @@ def maximiser(solution: Solution, perturbed: Perturbed) -> Callable[[jax.Array],
     def _(primals: Any, tangents: Any) -> Any:
         z = root(*primals)
         score_change = jax.jvp(lambda omega: score(z, omega), primals, tangents)[1]
+        free = ~box.held(z)
+        hessian = jnp.where(free & free[:, None], jax.jacfwd(score)(z, *primals), jnp.eye(size))
         # Adding 0·z passes on the NaN of a failed search, even if the Hessian does not depend on z.
-        inverse = _inverse(jax.jacfwd(score)(z, *primals)) + 0 * jnp.sum(z)
+        inverse = _inverse(hessian) * free + 0 * jnp.sum(z)
         return z, -inverse @ score_change
 
-    return lambda omega: point(root(omega))
+    return lambda omega: box.point(root(omega))
