@@ -109,7 +109,8 @@ def is_corroborated(record: Trajectory, others: list[Trajectory], scale: Floats)
 def kink_at(objective: Objective, bounds: Bounds, point: Iterate, scale: Floats) -> Floats | None:
     """The jump in the gradient across a point where the slope is not zero, if it has one.
 
-    Curvature would change the gradient in proportion to the width, and rounding at random.
+    Curvature would change the gradient in proportion to the width, and rounding at random. Where
+    L is not finite on one side, the point is at the edge of its domain, and that is no kink.
     """
     length = norm(point.gradient / scale)
     if not KINK_LEAST_SLOPE < length < np.inf:
@@ -118,7 +119,8 @@ def kink_at(objective: Objective, bounds: Bounds, point: Iterate, scale: Floats)
 
     def jump(width: float) -> Floats:
         ends = (bounds.move(point.x, side * width * across) for side in (-1, 1))
-        return np.subtract(*(objective.gradient(end)[1] for end in ends)) / scale
+        values, gradients = zip(*map(objective.gradient, ends), strict=True)
+        return np.where(np.isfinite(values).all(), np.subtract(*gradients) / scale, np.nan)
 
     for near, far in itertools.pairwise(map(jump, np.geomspace(1e-12, 1e-3, 10))):
         if norm(near) > KINK_LEAST_JUMP * length and norm(far - near) < KINK_JUMP_AGREEMENT * norm(

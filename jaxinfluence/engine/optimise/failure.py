@@ -1,7 +1,7 @@
 """Says why an ascent found no strict interior maximum, and which parameters are to blame."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from jaxinfluence.engine.optimise.evidence import (
 from jaxinfluence.engine.optimise.information import scaled_spectrum
 from jaxinfluence.engine.optimise.newton import Trajectory
 from jaxinfluence.engine.optimise.objective import Objective
+from jaxinfluence.engine.optimise.simplex import simplex_evidence
 from jaxinfluence.engine.tolerances import (
     ALIASED_SHARE,
     BLAMED_SHARE,
@@ -35,7 +36,14 @@ from jaxinfluence.errors import (
     IdentifiabilityError,
     InfluenceError,
     advise,
+    call_takes,
     listing,
+)
+
+_SMOOTHING = (
+    "Smooth it over a width h: write sqrt(r**2 + h**2) for |r|, or h * softplus(r / h) for "
+    "max(r, 0). Take h = 2 * sd(r) / sqrt(n) for n residuals, or for a penalised coefficient its "
+    "standard error without the penalty. With a much smaller h, the standard errors measure h."
 )
 
 
@@ -157,7 +165,7 @@ def capped(culprits: tuple[str, ...], x: Floats) -> Failure:
     return Failure("cap", culprits, x, finding, advice)
 
 
-def diagnose(
+def _classify(
     objective: Objective,
     bounds: Bounds,
     record: Trajectory,
@@ -198,7 +206,7 @@ def diagnose(
             names.blame(x, jump, first_scale, MAIN_BLAMED_SHARE),
             x,
             "The search ended at a kink in {}, where the slope jumps (abs, max, a quantile).",
-            "Smooth it, since the likelihood must be twice differentiable at its maximum.",
+            f"The likelihood must be twice differentiable at its maximum. {_SMOOTHING}",
         )
     runaways = [np.eye(len(x))[j] for j in plateau_axes(objective, bounds, record)]
     if (direction := runaway_direction(objective, bounds, record)) is not None:
@@ -220,7 +228,8 @@ def diagnose(
             "The likelihood may have a kink or jump there (abs, max, a quantile), end at "
             "a boundary beyond which it is NaN, or be unbounded, as at a perfect fit. It must be "
             "twice differentiable at an interior maximum. "
-            + advise(bounds="declare any such boundary in `bounds`"),
+            + advise(bounds="declare any such boundary in `bounds`")
+            + f" If it is a kink: {_SMOOTHING}" * call_takes("theta0"),
         )
     if (straight := (diagonal == 0) & (np.diag(first.matrix) == 0) & (first.gradient != 0)).any():
         return Failure(
@@ -228,7 +237,7 @@ def diagnose(
             names.blame(x, 1 * straight, scale),
             x,
             "The likelihood has a slope but no curvature in {}: it is straight between kinks.",
-            "Smooth any abs, max or quantile, since it must be twice differentiable.",
+            f"An abs, a max or a quantile makes it so. {_SMOOTHING}",
         )
     # Short of a stationary point, a zero eigenvalue is off by about the gradient that is left.
     flat = np.abs(values) < max(NULL_EIGENVALUE, 10 * norm(slope))
@@ -261,3 +270,27 @@ def diagnose(
         "order, or the fit is perfect.",
         "No curvature can be trusted.",
     )
+
+
+def diagnose(
+    objective: Objective,
+    bounds: Bounds,
+    record: Trajectory,
+    names: Names,
+    others: list[Trajectory] | None,
+) -> Failure:
+    """Why an ascent gave no certified maximum, by `_classify`.
+
+    A simplex in the user's own likelihood can pass for any of those causes, so it is sought too.
+    """
+    failure = _classify(objective, bounds, record, names, others)
+    if not call_takes("theta0"):
+        return failure
+    path, obstructed = (record.first.x, record.last.x), failure.cause in ("kink", "stalled", "cap")
+    found = simplex_evidence(objective, bounds, *path, names.names, failure.parameters, obstructed)
+    if found is None:
+        return failure
+    evidence, conclusive = found
+    if conclusive:
+        return replace(failure, cause="stalled", finding=evidence, advice="")
+    return replace(failure, finding=f"{failure.finding} {evidence}")
