@@ -145,6 +145,7 @@ def custom(
             leaves out stay as they are. At `omega0` it must change nothing.
         omega0: An array or a pytree.
         labels: One for each entry of ω. By default the cases' labels if there are as many.
+            Otherwise a dict of several arrays gives flat names, such as `x[29]`.
         name: The perturbation in words, for summaries and titles.
         target: `"data"`, or `"weights"` if `perturb` returns a factor for each case's weight.
 

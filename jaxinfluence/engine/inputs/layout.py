@@ -1,6 +1,7 @@
 """Flattens a pytree in the order that the user wrote it, and names its entries."""
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,11 +12,16 @@ import numpy as np
 import pandas as pd
 
 from jaxinfluence.engine.arrays import Floats, Ints
-from jaxinfluence.errors import InputError, listing
+from jaxinfluence.errors import InputError, listing, warn
 from jaxinfluence.typing import Parameters
 
 TERMS = "jaxinfluence.terms"
 """Where in a Series' `attrs` each term's entries are listed."""
+
+_PARTITION = (
+    "Split an Equinox module by `params, static = eqx.partition(model, eqx.is_inexact_array)`. "
+    "Pass `params` as the start, and call `eqx.combine(theta, static)` inside your function."
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,15 @@ class Leaf:
     @property
     def stop(self) -> int:
         return self.start + math.prod(self.shape)
+
+    def entry_paths(self, rows: Sequence[Any] = ()) -> list[tuple[str, ...]]:
+        """Each entry's path. `rows` label the first axis, if there is one for each place on it."""
+        if not self.shape:
+            return [self.path]
+        first = rows if len(rows) == self.shape[0] else range(self.shape[0])
+        places = itertools.product(first, *map(range, self.shape[1:]))
+        entries = self.entries or (",".join(map(str, place)) for place in places)
+        return [(*self.path, entry) for entry in entries]
 
 
 @dataclass(frozen=True)
@@ -71,6 +86,21 @@ def assemble(container: Any, children: Sequence[Any]) -> Any:
     return jax.tree.unflatten(container, children)
 
 
+def _is_equinox_module(node: Any) -> bool:
+    return any(kind.__module__.partition(".")[0] == "equinox" for kind in type(node).__mro__)
+
+
+def _check_module(module: Any, root: str) -> None:
+    """An Equinox module keeps its functions and settings among its leaves, beside its arrays."""
+    pairs = jax.tree_util.tree_leaves_with_path(module)
+    leaves = {jax.tree_util.keystr(path).lstrip("."): leaf for path, leaf in pairs}
+    if others := [name for name, leaf in leaves.items() if callable(leaf) or isinstance(leaf, str)]:
+        raise InputError(f"{root} holds more than numbers: {listing(others)}. {_PARTITION}")
+    settings = [name for name, leaf in leaves.items() if isinstance(leaf, int)]
+    if settings and any(isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves.values()):
+        warn(f"Every number in {root} is estimated, even {listing(settings)}. {_PARTITION}")
+
+
 def _join(path: Sequence[str]) -> str:
     return f"{path[0]}[{']['.join(path[1:])}]" if path[1:] else path[0]
 
@@ -91,13 +121,20 @@ class Layout:
         self.size = sum(array.size for array in arrays)
         self.values: Floats = np.concatenate([np.empty(0), *(array.ravel() for array in arrays)])
 
-    def _visit(self, node: Any, path: tuple[str, ...], arrays: list[Floats]) -> _Branch | Leaf:
+    def _visit(
+        self, node: Any, path: tuple[str, ...], arrays: list[Floats], checked: bool = False
+    ) -> _Branch | Leaf:
         """The structure under a node. Its leaves are added to `self.leaves`, their values to
-        `arrays`.
+        `arrays`. `checked` says that it lies within an Equinox module.
         """
         if (branch := children_of(node)) is not None:
             container, children = branch
-            visited = [self._visit(c, (*path, str(key)), arrays) for key, c in children.items()]
+            if (module := _is_equinox_module(node)) and not checked:
+                _check_module(node, _join(path or (self.root,)))
+            visited = [
+                self._visit(child, (*path, str(key)), arrays, checked or module)
+                for key, child in children.items()
+            ]
             return _Branch(container, tuple(visited))
         path = path or (self.root,)
         try:
@@ -161,15 +198,15 @@ class Layout:
 
     @functools.cached_property
     def _paths(self) -> list[tuple[str, ...]]:
-        paths = []
-        for leaf in self.leaves:
-            entries = leaf.entries or [",".join(map(str, i)) for i in np.ndindex(leaf.shape)]
-            paths += [(*leaf.path, entry) if leaf.shape else leaf.path for entry in entries]
-        return paths
+        return [path for leaf in self.leaves for path in leaf.entry_paths()]
 
     @functools.cached_property
     def names(self) -> list[str]:
         return [_join(path) for path in self._paths]
+
+    def names_by_case(self, cases: Sequence[Any]) -> list[str]:
+        """As `names`, but an array with one row a case takes the cases' labels."""
+        return [_join(path) for leaf in self.leaves for path in leaf.entry_paths(cases)]
 
     @functools.cached_property
     def _positions(self) -> dict[str, int]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxinfluence.engine.arrays import Bools, Floats, norm
-from jaxinfluence.engine.inputs.labels import as_labels, by_column
+from jaxinfluence.engine.inputs.labels import as_labels, by_column, show
 from jaxinfluence.engine.inputs.layout import Layout
 from jaxinfluence.engine.inputs.matching import in_order, same_labels
 from jaxinfluence.errors import InputError
@@ -23,7 +23,10 @@ def omega_layout(omega0: Any) -> Layout:
 def omega_labels(
     labels: Any, omega0: Any, layout: Layout, rows: pd.Index | None = None
 ) -> pd.Index:
-    """One label for each flat entry. A matrix ω with a label for each row gets (case, column)."""
+    """One label for each flat entry. A matrix ω with a label for each row gets (case, column).
+
+    Several arrays under keys get flat names, as θ's do, in which a case's label stands for its row.
+    """
     if labels is None and isinstance(omega0, pd.Series | pd.DataFrame):
         labels = omega0.index
         if rows is not None and same_labels(labels, rows) and not labels.equals(rows):
@@ -41,6 +44,9 @@ def omega_labels(
         raise InputError(
             f"labels has {len(index):,} entries, but omega0 has {layout.size:,}: give one for each."
         )
+    if len(layout.leaves) > 1 and any(leaf.path[0] != layout.root for leaf in layout.leaves):
+        cases = list(map(show, rows)) if rows is not None and rows.is_unique else []
+        return pd.Index(layout.names_by_case(cases))
     return pd.RangeIndex(layout.size)
 
 
@@ -67,7 +73,12 @@ class Domain:
 
     def flat(self, omega: Any, role: str, xp: Any = np) -> Any:
         """A flat vector. A Series or a DataFrame is matched by label."""
-        omega = in_order(omega, self.labels, role)
+        # The entries of several arrays may also be given by number.
+        several = self.layout is not None and len(self.layout.leaves) > 1
+        numbers = pd.RangeIndex(len(self.labels))
+        numbered = several and isinstance(omega, pd.Series) and same_labels(omega.index, numbers)
+        named = self.labels.inferred_type == "string" if numbered else False
+        omega = in_order(omega, numbers if named else self.labels, role)
         if self.layout is not None:
             return self.layout.flatten(omega, role, xp)
         size = len(self.omega0)

@@ -10,7 +10,12 @@ import jax
 
 from jaxinfluence.engine import devices
 from jaxinfluence.engine.tracing.compiling import for_cpu, kept_on_disk
-from jaxinfluence.engine.tracing.jaxprs import body_of, factorises, unbatch_factorisations
+from jaxinfluence.engine.tracing.jaxprs import (
+    body_of,
+    equations,
+    factorises,
+    unbatch_factorisations,
+)
 from jaxinfluence.engine.tracing.program import Program
 from jaxinfluence.errors import InfluenceError, InputError
 
@@ -26,10 +31,13 @@ _DERIVATIVE_ADVICE = {
     "in its shape. Use ji.special.gamma_logcdf or ji.special.gamma_logsf.",
     "while_loop": "Reverse mode cannot pass through lax.while_loop. Use lax.scan, or "
     "lax.fori_loop with fixed limits. If the loop solves an equation, wrap it in lax.custom_root. "
-    "If it finds the mode of a random effect, ji.fit_latent does that for you. If it is "
-    "inside diffrax, pass adjoint=diffrax.DirectAdjoint().",
+    "If it finds the mode of a random effect, ji.fit_latent does that for you.",
     "callback": "A host callback has no derivative. Write that step in JAX.",
 }
+_DIFFRAX_ADVICE = (
+    "Pass adjoint=diffrax.DirectAdjoint() to diffeqsolve, whose default adjoint has no second "
+    "derivative. A small max_steps then compiles faster."
+)
 _NO_RULE = re.compile("autodiff|differentia|derivative|gradient|jvp|vjp|transpos|batch|vmap", re.I)
 """How JAX says that an operation lacks a rule. Any other error here is ours, not the function's."""
 _CALLBACK_ADVICE = (
@@ -42,12 +50,21 @@ _CALLBACK_RAISED = (
 )
 
 
-def _undifferentiable(error: Exception) -> InputError | None:
+def _calls_diffrax(program: Program) -> bool:
+    return any(
+        step.params.get("name") == "diffeqsolve" for step, _ in equations(program.code.jaxpr)
+    )
+
+
+def _undifferentiable(error: Exception, programs: list[Program]) -> InputError | None:
     """An error with advice, if JAX's error says that the user's function lacks a rule."""
     text = str(error)
     advice = [cure for cause, cure in _DERIVATIVE_ADVICE.items() if cause in text.lower()]
     if not advice and not _NO_RULE.search(text):
         return None
+    if advice in ([], [_DERIVATIVE_ADVICE["while_loop"]]) and any(map(_calls_diffrax, programs)):
+        # The loop is nearly always the solver's, which the user cannot rewrite.
+        advice = [_DIFFRAX_ADVICE]
     cause = advice[0] if advice else text.strip().partition("\n")[0]
     return InputError(f"The function cannot be differentiated as often as needed. {cause}")
 
@@ -84,10 +101,10 @@ class Compiled:
             if programs and factorises(body_of(jitted.trace(*args).lojax.jaxpr)):
                 jitted = jax.jit(unbatch_factorisations(jitted))
             return for_cpu(jitted, args)
-        except InfluenceError:
+        except (InfluenceError, jax.errors.JaxRuntimeError):
             raise
-        except (TypeError, ValueError, NotImplementedError) as error:
-            if not programs or (explained := _undifferentiable(error)) is None:
+        except (TypeError, ValueError, RuntimeError) as error:
+            if not programs or (explained := _undifferentiable(error, programs)) is None:
                 raise
             raise explained from error
 
