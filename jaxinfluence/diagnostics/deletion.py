@@ -77,7 +77,8 @@ class Deletion:
     def params(self) -> pd.DataFrame:
         """θ̂₍I₎: a row for each deletion, and a column for each flat name.
 
-        A large factor's levels are left out if the table would pass 2²⁵ entries with them.
+        A parameter that a deletion leaves unidentified is NaN. A large factor's levels are left out
+        if the table would pass 2²⁵ entries with them.
         """
         return self._params.copy()
 
@@ -211,7 +212,8 @@ def deletion(
         sets: A list whose items are labels or collections of labels, or a dict that names such
             items. By default each case.
         groups: A column's name or an array: delete each cluster in turn.
-        of: The parameters of interest.
+        of: The parameters of interest. A deletion may leave any others unidentified, as it does a
+            deleted cluster's own effect, and they are then NaN in `params`.
         against: A reduced model of the same cases, which gives dᵢ (Yick 2000, §4.1).
         method: `"exact"`, or `"one-step"` for one Newton step from θ̂ on the remaining cases,
             which costs O(np³) in all. Where that step is unsafe, the refit is exact. If L is
@@ -232,11 +234,11 @@ def deletion(
     with solution.together():
         one_step = one_of(method, ["exact", "one-step"], "method") == "one-step"
         chosen, reduced = solution.layout.select(of), None
-        removal = Removal(solution, max_work=max_work, spanning=True)
+        removal = Removal(solution, max_work=max_work, spanning=True, needed=chosen)
         if against is not None:
             smaller = at_level(solution_of(against, "against"), level)
             require_same_cases(solution, smaller)
-            reduced = Removal(smaller, max_work=max_work, spanning=True)
+            reduced = Removal(smaller, max_work=max_work, spanning=True, needed=chosen[:0])
         if groups is not None:
             solution.likelihood.store.require_one_process("Deletion of groups")
         members, labels = choose_sets(solution, sets, groups)

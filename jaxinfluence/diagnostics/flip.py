@@ -183,7 +183,7 @@ def _flip(
     one_of(change, ["sign", "significance"], "change")
     z = statistics.NormalDist().inv_cdf(1 - proportion(alpha, "alpha") / 2)
     weight_column(solution, "drop_to_flip")
-    removal = Removal(solution, "drop_to_flip", spanning=True)
+    removal = Removal(solution, "drop_to_flip", spanning=True, needed=np.array([position]))
     covariance = choose_covariance(solution, cov, cluster)
     if covariance.robust and removal.column == ROW_WEIGHT:
         raise InputError(

@@ -45,7 +45,9 @@ def interest(solution: Solution, chosen: Ints) -> tuple[str, ...]:
 
 
 def leaders(series: pd.Series) -> str:
-    return ", ".join(f"{show(label)} ({value:.4g})" for label, value in series.items())
+    """The entries that have a value, in words."""
+    shown = (f"{show(label)} ({value:.4g})" for label, value in series.dropna().items())
+    return ", ".join(shown) or "none"
 
 
 def cases(labels: Sequence[Any] | pd.Index) -> str:

@@ -90,7 +90,7 @@ class InfluentialSets:
             "Influential sets",
             ("thresholds by size", ", ".join(f"{limit:.4g}" for limit in self.thresholds)),
             results.parameters_row(self.of),
-            ("sets", results.leaders(self.top(6)) or "none found"),
+            ("sets", results.leaders(self.top(6)) if self.sets else "none found"),
             ("swamped", f"{len(self.swamped)} sets"),
             ("searched", f"{self.screened:,} sets by one step, {len(self._candidates):,} exactly"),
             ("no maximum without", ", ".join(map(show, self.unconverged)))
@@ -104,7 +104,7 @@ class _BeamSearch:
 
     Attributes:
         exact: Each refitted set's displacement; NaN if its refit failed.
-        refits: Its estimates, in the engine's coordinates.
+        refits: Its estimates, in the engine's coordinates; `thetas` has them in the user's.
         screened: How many sets have been scored by one step.
     """
 
@@ -113,6 +113,7 @@ class _BeamSearch:
         self.removal, self.solution, self.chosen = removal, removal.solution, chosen
         self.exact: dict[Cases, float] = {}
         self.refits: dict[Cases, Floats] = {}
+        self.thetas: dict[Cases, Floats] = {}
         self.failures: list[Failure] = []
         self.screened = 0
 
@@ -132,6 +133,8 @@ class _BeamSearch:
             drops, failures = displacement(self.solution, refits.xs, self.chosen)
             self.exact.update(zip(new, drops.tolist(), strict=True))
             self.refits.update(zip(new, refits.xs, strict=True))
+            thetas = refits.blank(self.solution.coordinates.values(refits.xs))
+            self.thetas.update(zip(new, thetas, strict=True))
             self.failures += refits.reasons + failures
 
     def pool(self, size: int) -> list[int]:
@@ -297,7 +300,7 @@ def influential_sets(
         thresholds = np.full(max_size, float(threshold))
     else:
         raise InputError(f"threshold must be a positive number, not {threshold!r}.")
-    removal = Removal(solution, "The search for influential sets")
+    removal = Removal(solution, "The search for influential sets", needed=chosen)
     removal.warn_if_term_only()
     search = _BeamSearch(removal, chosen, thresholds)
     search.removal.require_screenable()
@@ -332,7 +335,7 @@ def _result(search: _BeamSearch) -> InfluentialSets:
         frame["verdict"].to_numpy() == v for v in ("influential", "swamped", "unconverged")
     )
     warn_of_failures(index[failed], len(order), search.failures)
-    thetas = solution.coordinates.values(xs)
+    thetas = np.array([search.thetas[cases] for cases in order])
     return InfluentialSets(
         sets=tuple(index[kept]),
         displacement=read_only(frame["displacement"].to_numpy()[kept]),

@@ -27,6 +27,9 @@ VALUE_ROUNDING = 1e-12
 FAR_REFIT = 1.0
 """The longest move of a refit with no certificate. Further out the fit's information says little,
 and a vanishing slope may mean separation."""
+RECHECKED_REFIT = 0.5
+"""The move beyond which a refit repeats the first fit's checks of its quadrature and for a higher
+maximum. A heuristic: over less, the quadrature's error changes by a small factor."""
 LOST_INFORMATION = 1e4
 """The growth of a standard error beyond which a simulated fit counts as separated: far along a
 separating direction the slope vanishes, but so does the information."""
@@ -240,6 +243,31 @@ ABSORBED_BY_LEVELS = 1e-22
 """A direction is aliased with the levels if its profile information is below this share of what
 they absorb. An error δ in their slopes leaves a share δ², so this allows δ = 10⁻¹¹."""
 
+# optimise/ridge.py and refitting/unidentified.py
+
+RIDGE_INFORMATION = 1e-6
+"""The share of the fit's information below which a direction may be flat. It only proposes, so it
+is generous: a search that fails on a curved ridge stops about this far short of it."""
+RIDGE_STEP = 0.5
+"""How far along a ridge a second maximum is sought, so that even a quartic fall would show."""
+RIDGE_HEIGHT = 1e-10
+"""The difference in L within which two maxima are on one ridge. Each errs by far less."""
+RIDGE_MOVE = 1e3
+"""The multiple of a refit's tolerance by which a parameter must differ between two points of a
+ridge to be unidentified. That is far above their error, and far below `RIDGE_STEP`."""
+
+# optimise/rivals.py
+
+RIVAL_DEPTH = 20.0
+"""The fall in L to which a profile is scanned finely, and its points kept for refits. That is over
+six standard errors, which a deletion could not make up without moving the estimate far."""
+RIVAL_MARGIN = 1.0
+"""What is added to the height that a refit might reach from a rival. A heuristic allowance for a
+likelihood that is not quadratic there."""
+LEVEL_PROFILE = 1e-2
+"""The change in L, over 1 + its fall from the maximum, at which a scan towards a standard deviation
+of 0 ends. L is then linear in the variance, so at most a third as much is left."""
+
 # fitting/case_weights.py
 
 WEIGHT_LINEARITY = 1e-7
@@ -355,6 +383,9 @@ default to stop refining. `ji.fit_latent` promises it."""
 QUADRATURE_WARNING = 1e-2
 """The quadrature error, in standard errors, above which a fit with no finer rule to try warns. A
 heuristic margin: ten times the target, so that a near miss is silent."""
+QUADRATURE_GROWTH = 3.0
+"""The multiple of the first fit's quadrature error that a refit may have, if that is more than
+`QUADRATURE_WARNING`. A heuristic margin: the user has been warned of an error of that order."""
 QUADRATURE_VALUE_WEIGHT = 0.1
 """The standard errors that a quadrature error of 1 in L counts as. A heuristic weight: an error
 that is constant in θ moves no estimate, but still spoils a comparison of likelihoods."""
@@ -393,6 +424,12 @@ QUADRATURE_REMOTE_WEIGHT = 1e-9
 """The weight of a quadrature node below which a NaN density there counts as 0. A heuristic
 margin: a density may overflow far in the tails, where a near-normal integrand has about this
 share of its mass."""
+
+# latent/restricted.py
+
+ALIASED_PIVOT = 1e-12
+"""The share of an integrated parameter's information, left after those before it, below which it is
+aliased. Rounding leaves about 10⁻¹⁶, and a fit that keeps so little has under 4 good digits."""
 
 # response/density.py
 

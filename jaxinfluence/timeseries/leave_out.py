@@ -57,7 +57,8 @@ def leave_out(
         [20.54 16.46 17.98]
     """
     solution, series = series_of(fit)
-    removal, whole = Removal(solution, "leave_out", max_work), choose_lags(solution, series, lags)
+    chosen, whole = solution.layout.select(of), choose_lags(solution, series, lags)
+    removal = Removal(solution, "leave_out", max_work, needed=chosen)
     members, labels = choose_sets(solution, sets, None)
     if (patch := whole_number(patch, "patch", 1)) > 1 and (sets is not None or patch > len(labels)):
         raise InputError("patch cannot go with sets, and its limit is the series' length.")
@@ -76,7 +77,7 @@ def leave_out(
             f"portmanteau(fit, lags={lags})."
         )
     program = trace_q(solution, series.arima, lags, kind)
-    result, xs = delete(removal, members, labels, solution.layout.select(of))
+    result, xs = delete(removal, members, labels, chosen)
     assert xs is not None  # a series has no levels
     inputs = solution.likelihood.store.whole("leave_out")
     size = batch_size(program.code.footprint, len(xs))

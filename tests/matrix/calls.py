@@ -186,6 +186,11 @@ def deleting_a_group_is_a_fresh_fit(kind):
     result = shown(ji.deletion(kind.fit, groups=groups, of=kind.watched))
     rows = kind.data.index[kind.data.pair == 2]
     assert_same_estimates(kind, result.params.loc[2], kind.fit_to(kind.without(rows, "row")))
+    if kind.option == "factor" and not kind.model.startswith("fit"):
+        reference = kind.data.index[kind.data.f == 0]
+        found = shown(ji.deletion(kind.fit, sets=[reference], of=kind.watched)).params.iloc[0]
+        assert found.filter(regex="Intercept|C\\(f\\)").isna().all()
+        assert_same_estimates(kind, found.dropna(), kind.fit_to(kind.without(reference)))
 
 
 @call("deletion(against=)")

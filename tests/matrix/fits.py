@@ -168,8 +168,8 @@ def _written(model, option, data, fixed):
     return ji.fit_latent(_latent_logpdf, start, data, "g", **shared)
 
 
-def _ready_made(model, option, data, fixed):
-    shared = {"fixed": fixed} | ({"boundary": "hold"} if option == "bound" else {})
+def _ready_made(model, option, data, fixed, start):
+    shared = {"fixed": fixed, "start": start} | ({"boundary": "hold"} if option == "bound" else {})
     if model in ORDERS:
         order, seasonal = ORDERS[model]
         exog = data[["x", "z"]] if option == "regressors" else None
@@ -219,7 +219,7 @@ class Kind:
     def data(self):
         return (_series if self.is_series else _rows)(self.model, self.option)
 
-    def fit_to(self, data, reduced=False):
+    def fit_to(self, data, reduced=False, start=None):
         """A fresh fit. The reduced model has the watched parameter fixed."""
         fixed = {}
         if self.option == "fixed":
@@ -227,8 +227,9 @@ class Kind:
             fixed[name] = 0.1 if self.is_series else 0.6
         if reduced:
             fixed[self.watched] = 1.0 if self.watched == "sigma2" else 0.0
-        make = _written if self.model.startswith("fit") else _ready_made
-        return make(self.model, self.option, data, fixed or None)
+        if self.model.startswith("fit"):
+            return _written(self.model, self.option, data, fixed or None)
+        return _ready_made(self.model, self.option, data, fixed or None, start)
 
     @functools.cached_property
     def fit(self):
@@ -238,7 +239,7 @@ class Kind:
 
     @functools.cached_property
     def reduced(self):
-        return self.fit_to(self.data, reduced=True)
+        return self.fit_to(self.data, reduced=True, start=self.fit.params)
 
     @functools.cached_property
     def shuffled(self):

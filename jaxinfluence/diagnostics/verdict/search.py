@@ -42,7 +42,7 @@ class InfluenceSearch:
 
     @functools.cached_property
     def refits(self) -> Deletions:
-        return Deletions(Removal(self.solution), self.chosen, self.covariance)
+        return Deletions(Removal(self.solution, needed=self.chosen), self.chosen, self.covariance)
 
     @functools.cached_property
     def candidates(self) -> Candidates:

@@ -98,7 +98,7 @@ class _Comparison:
         before, after = np.abs(theta) > Z * self.se, np.abs(refit.theta) > Z * se
         testable = tested & ~np.isnan(self.se + se)
         kinds = {
-            "ends on its bound": self.solution.free & ~refit.free,
+            "ends on its bound": self.solution.free & ~refit.free & ~np.isnan(refit.theta),
             "changes sign": tested & (np.sign(theta) * np.sign(refit.theta) < 0),
             "loses significance": testable & before & ~after,
             "gains significance": testable & ~before & after,

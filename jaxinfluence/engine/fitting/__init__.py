@@ -9,7 +9,7 @@ from jaxinfluence.engine.fitting.certificate import Vicinity
 from jaxinfluence.engine.fitting.checks import refuse_missing_codes, require_likelihood_in_range
 from jaxinfluence.engine.fitting.coordinates import Coordinates
 from jaxinfluence.engine.fitting.differences import CAUSES, STEPS, steady_gap
-from jaxinfluence.engine.fitting.fixed import fixed_values
+from jaxinfluence.engine.fitting.fixed import fixed_values, start_at, start_values
 from jaxinfluence.engine.fitting.groups import at_level, by_row, codes_of, group_codes, members_of
 from jaxinfluence.engine.fitting.levels import MANY_LEVELS
 from jaxinfluence.engine.fitting.method import (
@@ -93,6 +93,8 @@ __all__ = [
     "solution_of",
     "solve",
     "standard_errors",
+    "start_at",
+    "start_values",
     "steady_gap",
     "trace_likelihood",
     "traced_prior",

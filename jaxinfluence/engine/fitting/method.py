@@ -10,7 +10,7 @@ import numpy as np
 from jaxinfluence.engine.arrays import Floats
 from jaxinfluence.engine.fitting.certificate import require_true_derivatives
 from jaxinfluence.engine.fitting.first_order import require_usable, run_optax
-from jaxinfluence.engine.fitting.fixed import fixed_set, fixed_values
+from jaxinfluence.engine.fitting.fixed import fixed_set, fixed_values, start_at
 from jaxinfluence.engine.fitting.levels import find_levels
 from jaxinfluence.engine.fitting.problem import Problem
 from jaxinfluence.engine.fitting.result import Fit
@@ -26,8 +26,10 @@ from jaxinfluence.engine.optimise import (
     Maximum,
     Names,
     Objective,
+    Rival,
     UnusableStart,
     ascend,
+    highest,
     lbfgs,
     maximise,
     newton_cg,
@@ -43,12 +45,13 @@ _CONCLUSIVE_CAUSES = ("boundary", "runaway", "singular")
 
 @dataclass(frozen=True)
 class FitOptions:
-    """The arguments that every fitting call shares."""
+    """The arguments that every fitting call shares, and a ready-made model's `start=`."""
 
     max_iterations: int | None = None
     fixed: Any = None
     boundary: str = "error"
     method: Any = "newton"
+    start: Any = None
 
     def __post_init__(self) -> None:
         one_of(self.boundary, ["error", "hold"], "boundary")
@@ -69,10 +72,10 @@ def check_method(method: Any, size: int) -> None:
         )
 
 
-def _refuse_start(problem: Problem) -> InputError:
+def _refuse_start(problem: Problem, start: Floats) -> InputError:
     """The error for a start at which L or a derivative is not finite, with the likely cause."""
     likelihood, fixed = problem.likelihood, problem.region.fixed
-    start = fixed.lift(problem.start[fixed.free])
+    start = fixed.lift(start[fixed.free])
     cure = advise(
         start="start where the likelihood is finite",
         bounds="declare `bounds` for variances and the like",
@@ -137,13 +140,48 @@ def _by_method(
     return maximise(objective, bounds, start, names, iterations=iterations)
 
 
+def _climb(problem: Problem, search: FitOptions, start: Floats, hold: bool) -> Maximum | Failure:
+    by_method = functools.partial(_by_method, search, problem)
+    return problem.region.maximise(by_method, problem.likelihood, start, hold)
+
+
+def _highest(
+    problem: Problem, search: FitOptions, first: Maximum | Failure
+) -> tuple[Maximum | Failure, tuple[Rival, ...]]:
+    """The best of `first`, the problem's `other_starts` and a scan of any covariance; with rivals.
+
+    The searches hold any bound that they reach. Unless the user allows that, the first outcome
+    stands against a maximum on a bound, though as a lesser one.
+    """
+    if (problem.cone is None and not problem.other_starts) or problem.levels:
+        return first, ()
+
+    def climb(start: Floats) -> Maximum | Failure:
+        try:
+            return _climb(problem, replace(search, max_iterations=None), start, hold=True)
+        except UnusableStart:
+            return Failure("stalled", (), None, "The likelihood is not finite at this start.")
+
+    starts = [*([] if search.start is None else [problem.start]), *problem.other_starts]
+    held = (
+        climb(problem.start) if isinstance(first, Failure) and first.cause == "boundary" else first
+    )
+    if isinstance(held, Failure) or held.information is None:
+        return first, ()
+    top, rivals = highest(problem.likelihood, problem.region, held, climb, starts)
+    if search.boundary == "hold" or not problem.region.at_bound(top.x):
+        # The scan has dealt with any lower maximum that a second path met.
+        return replace(top, rival=top.rival if (top.rival or -np.inf) > top.value else None), rivals
+    return first if isinstance(first, Failure) else replace(first, rival=top.value), ()
+
+
 def _maximum(problem: Problem, search: FitOptions) -> Maximum | Failure:
     """The outcome within the problem's constraints, as the model reviews it.
 
     A failure at a bound gains advice on whether `boundary="hold"` would help.
     """
-    by_method, hold = functools.partial(_by_method, search, problem), search.boundary == "hold"
-    outcome = problem.region.maximise(by_method, problem.likelihood, problem.start, hold)
+    hold = search.boundary == "hold"
+    outcome = _climb(problem, search, start_at(problem, search.start), hold)
     outcome = problem.model.review(outcome)
     if isinstance(outcome, Maximum) or outcome.cause != "boundary":
         return outcome
@@ -203,8 +241,9 @@ def solve(problem: Problem, search: FitOptions) -> Fit:
     try:
         with np.errstate(all="ignore"):
             problem, maximum = _by_levels(problem, search)
+            maximum, rivals = _highest(problem, search, maximum)
     except UnusableStart:
-        raise _refuse_start(problem) from None
+        raise _refuse_start(problem, start_at(problem, search.start)) from None
     require_true_derivatives(problem, maximum)
     if isinstance(maximum, Failure):
         raise problem.error(maximum)
@@ -222,6 +261,6 @@ def solve(problem: Problem, search: FitOptions) -> Fit:
             f"{maximum.value:.6g}. {cure}".strip()
         )
     parts = {f.name: getattr(problem, f.name) for f in fields(problem)}
-    solution = Solution(**parts, maximum=maximum)
+    solution = Solution(**parts, maximum=maximum, rivals=rivals)
     warn_of_unsteady_information(solution)
     return Fit(solution)

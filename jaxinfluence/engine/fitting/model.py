@@ -43,6 +43,19 @@ class Covariance:
         return "robust" if self.robust else "model"
 
 
+class Quadrature(Protocol):
+    """The first fit's checks of its integrals, for a refit that has moved far from it."""
+
+    def finer(self, likelihood: Likelihood, outcome: "Solution | Failure") -> Likelihood | None:
+        """The likelihood by a finer rule, if a search that ended so should be repeated with one."""
+
+    def review(self, refit: "Solution") -> "Solution | Failure":
+        """The refit, unless its integrals are much less accurate than the first fit's."""
+
+    def shortfall(self, likelihood: Likelihood, x: Floats) -> float:
+        """What the finest rule would add to L(x), if that is enough to matter; otherwise 0."""
+
+
 @dataclass(frozen=True, eq=False)
 class Latent:
     """A normal u for each group, integrated out with so many points on each axis.
@@ -56,6 +69,7 @@ class Latent:
     dims: int
     points: int
     modes: Callable[["Solution"], Floats]
+    quadrature: Quadrature
 
     def wanted_by(self, function: Callable[..., Any], others: int) -> bool:
         """Whether a user's function needs u besides so many other arguments."""

@@ -71,7 +71,7 @@ class Problem:
     """`likelihood`, `bounds` and `start` are in the engine's coordinates; `layout` is θ's.
 
     `omega` is the layout of the user's own ω, if the likelihood has one. `levels` is a large
-    block of x of which no term reads two entries.
+    block of x of which no term reads two entries. `other_starts` may lead to higher maxima.
     """
 
     likelihood: Likelihood
@@ -86,6 +86,7 @@ class Problem:
     fixed: ActiveSet | None = None
     cone: Cone | None = None
     levels: Levels | None = None
+    other_starts: tuple[Floats, ...] = ()
     known: Known = field(default_factory=Known)
 
     @functools.cached_property

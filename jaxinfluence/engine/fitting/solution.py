@@ -1,7 +1,7 @@
 """A problem with its maximum: the engine's view of a fit."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from jaxinfluence.engine.optimise import (
     Maximum,
     Metric,
     Products,
+    Rival,
     Rows,
 )
 from jaxinfluence.engine.tolerances import REFITTED
@@ -27,9 +28,16 @@ class Solution(Problem):
 
     In the formulas here A is the negative Jacobian of the score, which for a likelihood is the
     observed information −L̈. The metric is RᵀR, and z = R·(x − x̂) are the whitened coordinates.
+
+    Attributes:
+        rivals: Points from which a refit might reach a higher maximum than from this one.
+        unidentified: The positions in θ that a deletion has left with no estimate. They are NaN in
+            `theta` and `se`, and x is one point of the ridge.
     """
 
     maximum: Maximum
+    rivals: tuple[Rival, ...] = ()
+    unidentified: Ints = field(default_factory=lambda: np.empty(0, int))
 
     @property
     def x(self) -> Floats:
@@ -64,7 +72,10 @@ class Solution(Problem):
 
     @functools.cached_property
     def theta(self) -> Floats:
-        return self.coordinates.values(self.x[None])[0]
+        return self._if_identified(self.coordinates.values(self.x[None])[0])
+
+    def _if_identified(self, values: Floats) -> Floats:
+        return np.where(np.isin(np.arange(len(values)), self.unidentified), np.nan, values)
 
     @functools.cached_property
     def linearisation(self) -> Linearisation:
@@ -139,7 +150,7 @@ class Solution(Problem):
         self.require_metric()
         se = self.linearisation.standard_errors(self.rows)
         assert se is not None
-        return np.where(self.free, se, np.nan)
+        return self._if_identified(np.where(self.free, se, np.nan))
 
     def response_to(self, position: int) -> Floats:
         """A⁻ᵀ·∂θⱼ/∂x. Adding b to the score moves θ̂ⱼ by its product with b."""

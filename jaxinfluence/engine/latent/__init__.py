@@ -4,6 +4,6 @@ The marginal likelihood is one more program, so the rest of the engine different
 as it does any other.
 """
 
-from jaxinfluence.engine.latent.latent_fit import fit_latent
+from jaxinfluence.engine.latent.latent_fit import fit_latent, fit_marginal
 
-__all__ = ["fit_latent"]
+__all__ = ["fit_latent", "fit_marginal"]

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxinfluence.engine.arrays import Floats, generic_direction
+from jaxinfluence.engine.arrays import Floats, Ints, generic_direction
 from jaxinfluence.engine.fitting import Problem, Solution
 from jaxinfluence.engine.inputs import show_all
 from jaxinfluence.engine.latent.quadrature import MOST_NODES, MOST_POINTS, spread_starts
 from jaxinfluence.engine.latent.survey import marginal_of, survey
-from jaxinfluence.engine.likelihood import WEIGHT
+from jaxinfluence.engine.likelihood import WEIGHT, Likelihood
 from jaxinfluence.engine.tolerances import (
     LAPLACE_EXACT,
     QUADRATURE_INEXACT,
@@ -55,16 +55,15 @@ def is_gaussian(problem: Problem, dims: int) -> bool:
     return bool(np.all(np.abs(finer - laplace) < LAPLACE_EXACT * (1 + np.abs(laplace))))
 
 
-def is_inexact(problem: Problem, x: Floats) -> bool:
+def is_inexact(likelihood: Likelihood, x: Floats) -> bool:
     """Whether the next finer rule changes some group's log-likelihood at x.
 
     An inexact rule depends on the mode at which it is centred, so L jumps where a group's search
     switches to another mode.
     """
-    latent = problem.model.latent
-    assert latent is not None
-    finer = [k for k in _RULE_SIZES if k > latent.points and k**latent.dims <= MOST_NODES][:1]
-    own, *others = (survey(problem.likelihood, x, k).values for k in (latent.points, *finer))
+    points, dims = (marginal := marginal_of(likelihood)).points, marginal.dims
+    finer = [k for k in _RULE_SIZES if k > points and k**dims <= MOST_NODES][:1]
+    own, *others = (survey(likelihood, x, k).values for k in (points, *finer))
     return any(np.max(np.abs(other - own)) > QUADRATURE_INEXACT for other in others)
 
 
@@ -79,7 +78,7 @@ class QuadratureError:
 
     def __init__(self, solution: Solution) -> None:
         self.solution = solution
-        self.dims = marginal_of(solution.likelihood).starts.shape[1]
+        self.dims = marginal_of(solution.likelihood).dims
         moves: Any = _DIFFERENCE_STEP * solution.metric.basis.T if solution.has_metric else []
         self._probes = [solution.x, *(solution.bounds.move(solution.x, move) for move in moves)]
         self._values = functools.cache(self._evaluate)
@@ -117,8 +116,8 @@ class QuadratureError:
             )
 
 
-def warn_of_other_modes(solution: Solution) -> None:
-    """Warn of groups with a second mode in u that the quadrature misses.
+def with_other_modes(solution: Solution) -> Ints:
+    """The groups of positive weight with a second mode in u that the quadrature misses.
 
     This is a multistart heuristic. The search is repeated from other starts, the furthest first. A
     mode is missed if its mass by Laplace's method is substantial, and it lies beyond the outermost
@@ -127,8 +126,9 @@ def warn_of_other_modes(solution: Solution) -> None:
     likelihood, x = solution.likelihood, solution.x
     marginal = marginal_of(likelihood)
     outermost_node = max(_SAME_MODE, float(np.max(np.asarray(marginal.rule.nodes))))
-    own, missed = survey(likelihood, x), np.zeros(len(solution.labels), bool)
-    starts = spread_starts(marginal.starts.shape[1])
+    own = survey(likelihood, x)
+    missed = np.zeros(len(own.values), bool)
+    starts = spread_starts(marginal.dims)
     starts = starts[np.argsort(-np.linalg.norm(starts, axis=1))]
     for start in starts[: max(2, _RESTART_WORK // marginal.packing.rows.size)]:
         other = survey(likelihood, x, start=start)
@@ -137,7 +137,11 @@ def warn_of_other_modes(solution: Solution) -> None:
             own.whiteners[substantial], (other.modes - own.modes)[substantial, :, None]
         )
         missed[substantial] |= np.max(np.abs(separation), axis=(1, 2)) > outermost_node
-    if missed.any():
+    return np.flatnonzero(missed & (likelihood.store.columns[WEIGHT] > 0))
+
+
+def warn_of_other_modes(solution: Solution, missed: Ints) -> None:
+    if len(missed):
         warn(
             f"The likelihood has a second mode in u, which the quadrature does not reach, in these "
             f"groups: {show_all(solution.labels[missed])}. Their terms are too small. Use more "

@@ -30,7 +30,7 @@ def _named(noun: str, labels: pd.Index) -> str:
 
 def _impossible_rows(likelihood: Likelihood, x: Floats) -> Bools:
     """The rows of positive weight whose log-density is not finite at any of the starts for u."""
-    starts = spread_starts(marginal_of(likelihood).starts.shape[1])
+    starts = spread_starts(marginal_of(likelihood).dims)
     possible = (np.isfinite(rows_given(likelihood, u).case_values(x)) for u in starts)
     return (sum(possible) == 0) & (likelihood.store.columns[ROW_WEIGHT] > 0)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxinfluence.engine.arrays import Floats, Inputs, Ints, generic_direction
+from jaxinfluence.engine.arrays import Floats, Inputs, generic_direction
 from jaxinfluence.engine.devices import snapshot
 from jaxinfluence.engine.fitting import (
     Deleting,
@@ -43,23 +43,17 @@ from jaxinfluence.engine.inputs import (
 )
 from jaxinfluence.engine.latent.accuracy import (
     QuadratureError,
-    finer_points,
     first_points,
     is_gaussian,
     is_inexact,
     warn_of_other_modes,
+    with_other_modes,
 )
 from jaxinfluence.engine.latent.covariance import cone_of, region_of, reported, searched, with_cone
 from jaxinfluence.engine.latent.failure import inner_failure, rows_given
 from jaxinfluence.engine.latent.integrand import LATENT
-from jaxinfluence.engine.latent.marginal import placed
-from jaxinfluence.engine.latent.packing import pack
-from jaxinfluence.engine.latent.quadrature import (
-    MOST_NODES,
-    MOST_POINTS,
-    product_rule,
-    spread_starts,
-)
+from jaxinfluence.engine.latent.quadrature import MOST_NODES, MOST_POINTS
+from jaxinfluence.engine.latent.refinement import OBSTRUCTED, Refinement, marginal
 from jaxinfluence.engine.latent.survey import marginal_of, survey
 from jaxinfluence.engine.likelihood import (
     ROW_WEIGHT,
@@ -68,11 +62,9 @@ from jaxinfluence.engine.likelihood import (
     LocalRows,
     Store,
     Terms,
-    block_elements,
 )
 from jaxinfluence.engine.optimise import Cone
-from jaxinfluence.engine.tolerances import QUADRATURE_TOLERANCE
-from jaxinfluence.engine.tracing import Program, UserFunction, require_scalar
+from jaxinfluence.engine.tracing import UserFunction, require_scalar
 from jaxinfluence.errors import ConvergenceError, InputError
 from jaxinfluence.typing import (
     BoundsByName,
@@ -86,8 +78,9 @@ from jaxinfluence.typing import (
     ValuesByName,
 )
 
-_CHUNK_SHARE = 8  # chunks to a block, since a Hessian holds many arrays of a chunk's size
-_LEAST_CHUNK = 128  # rows
+_NORMAL_REACH = 4096.0
+"""How far above its start a standard deviation is scanned, if the integrals are exact. Effects that
+cancel a covariate's between groups can dwarf the residuals of least squares."""
 _QUADRATURE_ADVICE = (
     "The quadrature may be the cause, if some group's likelihood has two modes in u: try more "
     "`points`."
@@ -135,38 +128,22 @@ def _grouped(dataset: Dataset, groups: Any, rows: pd.Index) -> GroupedRows:
     return GroupedRows(rows, codes=codes, groups=labels)
 
 
-def _marginal(
-    row: Program, codes: Ints, dims: int, points: int, integrated: Any, gaussian: bool = False
-) -> Program:
-    """The marginal likelihood's program, in chunks sized for this rule's memory.
-
-    A normal integrand has one mode, so its search needs only one start.
-    """
-    rule, starts = product_rule(points, dims), spread_starts(dims)
-    elements_per_row = (
-        max(len(rule.nodes), 4 * dims**2, 4 * len(integrated)) * row.code.row_footprint
-    )
-    packing = pack(codes, max(_LEAST_CHUNK, block_elements() // (_CHUNK_SHARE * elements_per_row)))
-    return placed(row, packing, rule, starts[:1] if gaussian else starts, integrated)
-
-
 def _modes(solution: Solution) -> Floats:
     """Each group's mode on the scale of the user's u, (groups, dims)."""
     modes = survey(solution.likelihood, solution.x).modes
     return modes if solution.cone is None else modes @ solution.cone.root(solution.x).T
 
 
-def _with_points(problem: Problem, points: int, gaussian: bool = False) -> Problem:
+def _with_points(
+    problem: Problem, rule: Refinement, points: int, gaussian: bool = False
+) -> Problem:
     """The same problem with a rule of so many points on each axis."""
-    likelihood, data = problem.likelihood, problem.model.data
-    assert isinstance(data.rows, GroupedRows)
-    old, prior = marginal_of(likelihood), likelihood.prior.program if likelihood.prior else None
-    dims, integrated = old.starts.shape[1], np.asarray(old.integrated)
-    program = _marginal(old.row, data.rows.codes, dims, points, integrated, gaussian)
-    model = Model(data)
+    likelihood, model = (
+        rule.with_points(problem.likelihood, points, gaussian),
+        Model(problem.model.data),
+    )
     model.description = "latent-variable model"
-    model.latent = Latent(data.rows.codes, dims, points, _modes)
-    likelihood = Likelihood(Terms(program), likelihood.store, likelihood.size, prior)
+    model.latent = Latent(rule.codes, marginal_of(likelihood).dims, points, _modes, rule)
     return replace(problem, likelihood=likelihood, model=model)
 
 
@@ -181,53 +158,50 @@ def _check_indices(problem: Problem, x: Floats, dims: int) -> None:
     refuse_missing_codes(by_row, x)
 
 
-def _solve(problem: Problem, search: FitOptions, finest: int | None = None) -> Solution:
+def _solve(problem: Problem, search: FitOptions, rule: Refinement) -> Solution:
     """Maximise, and on failure find out whether the integration over u is to blame.
 
     A group that could not be integrated is named in the error. If the search was obstructed where
-    the rule is inexact, it is repeated with `finest` points, or without those the error advises
-    more.
+    the rule is inexact, it is repeated with the finest, or if there is none the error advises more
+    points.
     """
     try:
         return solve(problem, search)._solution
     except (InputError, ConvergenceError) as error:
-        obstructed = getattr(error, "cause", "stalled") in ("stalled", "kink", "cap")
+        obstructed = getattr(error, "cause", "stalled") in OBSTRUCTED
         theta = getattr(error, "theta", None) if obstructed else None
         stop = None if theta is None else searched(problem.cone, Layout(theta, "theta").values)
         if inner := inner_failure(constrained(problem, search), stop):
             raise inner from None
-        if not obstructed or not is_inexact(problem, problem.start if stop is None else stop):
+        if not obstructed or not is_inexact(
+            problem.likelihood, problem.start if stop is None else stop
+        ):
             raise
-        if finest is None:
+        if not (finer := rule.choices(problem.likelihood)):
             error.args = (f"{error} {_QUADRATURE_ADVICE}",)
             raise
-    return _solve(_with_points(problem, finest), search)
+    return _solve(_with_points(problem, rule, finer[-1]), search, rule)
 
 
-def _solve_adaptively(problem: Problem, search: FitOptions, least_points: int) -> Solution:
-    """Fit, and refine the rule until its estimated error is within `QUADRATURE_TOLERANCE`.
-
-    Each refit starts from the last estimate. It uses the smallest finer rule, of at least
-    `least_points`, whose error there is within half the tolerance; the half leaves room for the
-    estimate to move. An error of NaN ends the refinement, with a warning.
-    """
-
-    def finer_than(problem: Problem) -> tuple[int, list[int]]:
-        latent = problem.model.latent
-        assert latent is not None
-        return latent.points, [
-            k for k in finer_points(latent.points, latent.dims) if k >= least_points
-        ]
-
+def _solve_adaptively(problem: Problem, search: FitOptions, rule: Refinement) -> Solution:
+    """Fit, and fit again from that estimate for as long as it needs a finer rule."""
     while True:
-        solution = _solve(problem, search, max(finer_than(problem)[1], default=None))
-        errors, (points, finer) = QuadratureError(solution), finer_than(solution)
-        if not errors(points) > QUADRATURE_TOLERANCE or not finer:
-            errors.warn_if_unsettled(points)
-            return solution
-        points = next((k for k in finer if not errors(k) > QUADRATURE_TOLERANCE / 2), finer[-1])
+        solution = _solve(problem, search, rule)
+        if (points := rule.needed(errors := QuadratureError(solution))) is None:
+            break
         start = np.where(solution.free, solution.x, problem.start)
-        problem = replace(_with_points(problem, points), start=start)
+        problem = replace(_with_points(problem, rule, points), start=start)
+        search = replace(search, start=None)
+    _check_indices(problem, solution.x, errors.dims)
+    latent, error = solution.model.latent, 0.0
+    assert latent is not None
+    if rule.least_points is not None:
+        errors.warn_if_unsettled(latent.points)
+        error = float(np.nan_to_num(errors(latent.points)))
+    warn_of_other_modes(solution, missed := with_other_modes(solution))
+    accepted = replace(rule, accepted_error=error, accepted_modes=missed)
+    solution.model.latent = replace(latent, quadrature=accepted)
+    return solution
 
 
 def fit_latent(
@@ -268,7 +242,8 @@ def fit_latent(
             rule moves the estimates by under 0.001 standard errors. `Fit.points` tells how many.
         covariance: Two keys of θ, such as `("sd", "corr")`, or the first alone if `dims` is 1. u
             then has those standard deviations and correlations, the latter in the order (0, 1),
-            (0, 2), …, (1, 2), … They need no `bounds`, and the matrix may be singular.
+            (0, 2), …, (1, 2), … They need no `bounds`, and the matrix may be singular. Each
+            standard deviation is scanned for a higher maximum than the one near `theta0`.
         integrate: Parameters β to integrate out too, under a flat prior, by Laplace's method in β
             and u together. L gains ½ log|2π I⁻¹|, with I the information on β, and β stays in θ.
             For the fixed effects of a linear mixed model this is REML.
@@ -298,13 +273,46 @@ def fit_latent(
         >>> fit.params.round(2).to_dict()
         {'mean': 4.43, 'sd': 0.46}
     """
-    layout, box, start = parameters(theta0, bounds, method)
-    search = FitOptions(max_iterations, fixed, boundary, method)
+    return fit_marginal(
+        logpdf,
+        theta0,
+        data,
+        groups,
+        FitOptions(max_iterations, fixed, boundary, method),
+        dims=dims,
+        points=points,
+        covariance=covariance,
+        integrate=integrate,
+        labels=labels,
+        weights=weights,
+        log_prior=log_prior,
+        bounds=bounds,
+    )
+
+
+def fit_marginal(
+    logpdf: ScalarFunction,
+    theta0: PyTree,
+    data: Data,
+    groups: PerCase,
+    search: FitOptions,
+    *,
+    dims: int,
+    points: int | None,
+    covariance: Parameters | None,
+    integrate: Parameters | None,
+    bounds: BoundsByName | None,
+    labels: Labels | None = None,
+    weights: PerCase | None = None,
+    log_prior: ScalarFunction | None = None,
+) -> Fit:
+    """`fit_latent`, for a ready-made model whose `search` may have a start besides `theta0`."""
+    layout, box, start = parameters(theta0, bounds, search.method)
     _check_rule(dims, points)
     cone = cone_of(covariance, layout, dims)
     box, start = region_of(cone, layout, box)
     named = np.empty(0, int) if integrate is None else layout.select(integrate)
-    integrated = named[~np.isin(named, list(fixed_values(fixed, layout)))]
+    integrated = named[~np.isin(named, list(fixed_values(search.fixed, layout)))]
     if np.isfinite(box.nearest(start)[integrated]).any():
         raise InputError("A parameter that is integrated out must have no bounds.")
     if cone is not None and log_prior is not None:
@@ -334,7 +342,7 @@ def fit_latent(
     columns = {name: dataset.numbers[name] for name in read}
     store = Store({**columns, WEIGHT: snapshot(of_group), ROW_WEIGHT: of_row})
     first = points or first_points(dims, n)
-    terms = Terms(_marginal(row, rows.codes, dims, first, integrated))
+    terms = Terms(marginal(row, rows.codes, dims, first, integrated))
     problem = Problem(
         likelihood=Likelihood(terms, store, layout.size, traced_prior(log_prior, layout)),
         layout=layout,
@@ -344,12 +352,12 @@ def fit_latent(
         model=Model(replace(dataset, rows=rows)),
         deleting=Deleting(additive=not len(integrated)),
     )
-    problem = with_cone(problem, cone, fixed)
+    problem = with_cone(problem, cone, search.fixed)
     _check_indices(problem, start, dims)
     with np.errstate(all="ignore"):
         gaussian = points in (None, 1) and is_gaussian(problem, dims)
-        problem = _with_points(problem, 1 if gaussian else first, gaussian)
-        solution = _solve(problem, search) if points else _solve_adaptively(problem, search, first)
-        _check_indices(problem, solution.x, dims)
-        warn_of_other_modes(solution)
-    return Fit(solution)
+        if gaussian and cone is not None:
+            problem = replace(problem, cone=replace(cone, reach=_NORMAL_REACH))
+        rule = Refinement(rows.codes, None if points else first)
+        problem = _with_points(problem, rule, 1 if gaussian else first, gaussian)
+        return Fit(_solve_adaptively(problem, search, rule))

@@ -52,12 +52,19 @@ class Marginal(Program):
         self.integrated = integrated
 
     @property
+    def dims(self) -> int:
+        return int(self.starts.shape[1])
+
+    @property
+    def points(self) -> int:
+        """The rule's nodes on each axis."""
+        return round(len(self.rule.nodes) ** (1 / self.dims))
+
+    @property
     def code(self) -> Any:  # type: ignore[override]
         """The row program's description, with this program's inputs and memory footprint."""
         code, rows = self.row.code, self.packing.rows
-        elements_per_row = max(
-            len(self.rule.nodes), self.starts.shape[1] ** 2, len(self.integrated)
-        )
+        elements_per_row = max(len(self.rule.nodes), self.dims**2, len(self.integrated))
         elements_per_row *= code.row_footprint
         return replace(
             code,

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxinfluence.engine.latent.integrand import Integrand
+from jaxinfluence.engine.tolerances import ALIASED_PIVOT
 
 
 def information(
@@ -38,12 +39,15 @@ def information(
 def log_volume(information: jax.Array) -> jax.Array:
     """½ log|2π I⁻¹| = ½ Σ log(2π/pivot), over the pivots of Gaussian elimination on I.
 
-    The elimination is written out because batched LAPACK calls can deadlock.
+    A parameter that the earlier ones explain is skipped, as an aliased column would be dropped. The
+    elimination is written out because batched LAPACK calls can deadlock.
     """
 
     def eliminate(matrix: jax.Array, axis: jax.Array) -> Any:
         column = matrix @ axis
         pivot = column @ axis
+        aliased = jnp.abs(pivot) <= ALIASED_PIVOT * (information @ axis @ axis)
+        column, pivot = jnp.where(aliased, 0.0, column), jnp.where(aliased, 2 * jnp.pi, pivot)
         return matrix - jnp.outer(column, column / pivot), pivot
 
     size = len(information)

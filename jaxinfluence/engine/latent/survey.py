@@ -71,7 +71,7 @@ def survey(likelihood: Likelihood, x: Floats, points: int = 1, start: Any = None
     The search for the modes begins at `start`, (dims,), if one is given.
     """
     marginal = marginal_of(likelihood)
-    dims = marginal.starts.shape[1]
+    dims = marginal.dims
     starts = spread_starts(dims)
     if start is not None:
         starts[:] = start

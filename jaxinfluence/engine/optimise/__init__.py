@@ -23,8 +23,9 @@ from jaxinfluence.engine.optimise.profiled import (
     Profiled,
     SafeguardedNewton,
     are_separate,
-    undetermined,
 )
+from jaxinfluence.engine.optimise.ridge import find_ridge
+from jaxinfluence.engine.optimise.rivals import Rival, highest
 
 __all__ = [
     "DENSE_LIMIT",
@@ -47,6 +48,7 @@ __all__ = [
     "Products",
     "Profiled",
     "Region",
+    "Rival",
     "Rows",
     "SafeguardedNewton",
     "UnusableStart",
@@ -54,7 +56,9 @@ __all__ = [
     "ascend",
     "ascend_holding",
     "chord_steps",
+    "find_ridge",
     "hessian_along",
+    "highest",
     "iterate_at",
     "lbfgs",
     "maximise",
@@ -63,6 +67,5 @@ __all__ = [
     "parts_of",
     "reciprocal",
     "runaway",
-    "undetermined",
     "unit_root",
 ]

@@ -155,7 +155,7 @@ class Region:
         information = information and active.padded(information)
         return replace(outcome, x=active.lift(outcome.x), information=information)
 
-    def _border(self, levels: Levels) -> "Region":
+    def border(self, levels: Levels) -> "Region":
         """The same region for the border alone, once the levels are profiled out."""
         border, fixed, matrix = levels.border, self.fixed, levels.matrix
         among = np.isin(fixed.held, border)
@@ -175,7 +175,7 @@ class Region:
         x, failure = self.fixed.lift(x[self.fixed.free]), None
         if (levels := self.levels) is not None:
             profiled = Profiled(objective, levels, x, ~levels.mask(self.fixed.held)[0])
-            within = functools.partial(self._border(levels).maximise, search, hold=hold)
+            within = functools.partial(self.border(levels).maximise, search, hold=hold)
             return maximise_profiled(profiled, x, within, self.names.names)
         # A few changes for each bounded coordinate are allowed; more suggests cycling.
         for _ in range(2 + 3 * np.count_nonzero(np.isfinite(self.bounds.nearest(x)))):

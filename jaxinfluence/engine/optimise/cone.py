@@ -65,11 +65,15 @@ def parts_of(root: Floats) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True)
 class Cone:
-    """The positions of a covariance's coordinates in x, or with `view` in `view.lift(x)`."""
+    """The positions of a covariance's coordinates in x, or with `view` in `view.lift(x)`.
+
+    A scan for other maxima goes up to `reach` times each typical standard deviation.
+    """
 
     sds: Ints
     partials: Ints
     view: ActiveSet | None = None
+    reach: float = 16.0
 
     def _lifted(self, x: Floats) -> Floats:
         return x.copy() if self.view is None else self.view.lift(x)

@@ -80,6 +80,11 @@ def _two_products(objective: Objective, levels: Levels, x: Floats) -> tuple[Floa
     return gradient[levels.block], diagonal, bool(coupled.any())
 
 
+def levels_information(objective: Objective, levels: Levels, x: Floats) -> Floats:
+    """D: each level's own information at x."""
+    return _two_products(objective, levels, x)[1]
+
+
 def are_separate(objective: Objective, levels: Levels, x: Floats) -> bool:
     """Whether the levels' block of the Hessian at x is diagonal."""
     _, diagonal, coupled = _two_products(objective, levels, x)
@@ -193,7 +198,7 @@ class Profiled:
         return Section(x, value, gradient, product, diagonal, slopes)
 
 
-def undetermined(culprits: tuple[str, ...], x: Floats | None) -> Failure:
+def _undetermined(culprits: tuple[str, ...], x: Floats | None) -> Failure:
     finding = "The information matrix is singular: no case with any weight determines {}."
     return Failure("singular", culprits, x, finding, "Drop or fix each level that has no cases.")
 
@@ -220,7 +225,7 @@ def _check_levels(
 
     unused = bad & (diagonal == 0) & (x == start)[levels.block]
     if unused.any() and not unused[profiled.moving].all():
-        return undetermined(named(unused), x)
+        return _undetermined(named(unused), x)
     if (lost := bad & ~unused & ~steady & (diagonal >= 0)).any() and not coupled:
         return runaway(named(lost), x)
     return Failure("stalled", named(bad), x, "The search by levels found no maximum in {}.")

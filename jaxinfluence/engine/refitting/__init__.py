@@ -4,6 +4,7 @@ Start with `planner`, through which every refit goes.
 
     planner    sends each refit down three tiers: a polynomial, chord steps, the full search
     batch      the last two tiers, for `variants` of the likelihood, `profiles` and `simulation`
+    search     the full search of one, with the first fit's checks, and any `unidentified` part held
     expansion  the first tier: `taylor` makes the `polynomial`, `remainder` bounds its error,
                and `settling` maximises it less each deleted share
     removal    what deleting a case means for a fit; `measures` makes a deletion's results

@@ -1,26 +1,16 @@
 """A batch of objectives near one fit, and the two tiers that refit them on the data themselves."""
 
-import contextlib
 import functools
-from collections.abc import Iterable
 
 import numpy as np
 
 from jaxinfluence.engine.arrays import Bools, Floats, Ints
 from jaxinfluence.engine.fitting import Solution
 from jaxinfluence.engine.likelihood import Likelihood, power_of_two_within
-from jaxinfluence.engine.optimise import (
-    Bounds,
-    Failure,
-    Local,
-    Maximum,
-    Objective,
-    Region,
-    UnusableStart,
-    chord_steps,
-    maximise,
-)
+from jaxinfluence.engine.optimise import Bounds, Failure, Local, chord_steps
 from jaxinfluence.engine.refitting.outcomes import Refits, Tier
+from jaxinfluence.engine.refitting.search import in_doubt
+from jaxinfluence.engine.refitting.unidentified import search_without
 from jaxinfluence.engine.tolerances import CLEAR_OF_BOUND, FAR_REFIT
 
 FEW = 16  # so few refits are not worth compiling a batched kernel for
@@ -35,21 +25,6 @@ def clear_of_bounds(solution: Solution) -> Bounds:
     return Bounds(solution.bounds.low + margin, solution.bounds.high - margin)
 
 
-def search_from(
-    objective: Objective, region: Region, starts: Iterable[Floats]
-) -> Maximum | Failure:
-    """The certified maximum from the first start that reaches one, or else the first failure."""
-    first, search = None, functools.partial(maximise, warm=True)
-    for start in starts:
-        with contextlib.suppress(UnusableStart):
-            if isinstance(outcome := region.maximise(search, objective, start, hold=True), Maximum):
-                return outcome
-            first = first or outcome
-            if objective.expensive:
-                break
-    return first or Failure("stalled", (), None, "The perturbed likelihood is not finite.")
-
-
 class Batch:
     """Numbered objectives, each close to the fit's likelihood.
 
@@ -59,17 +34,17 @@ class Batch:
 
     Attributes:
         reach: The furthest that chord steps may go, in standard errors.
-        keeps_maxima: Whether the caller wants the `Maximum` of each member that is searched.
+        keeps_solutions: Whether the caller wants the whole fit of each member that is searched.
     """
 
-    reach, keeps_maxima = FAR_REFIT, False
+    reach, keeps_solutions = FAR_REFIT, False
 
     def __init__(self, solution: Solution, count: int, can_step: bool = False) -> None:
         self.solution, self.count = solution, count
         # At a singular covariance L may rise along no axis, which only the full search can see.
         self.can_step = can_step and not solution.region.is_corner(solution.x)
 
-    def search(self, member: int) -> Maximum | Failure:
+    def search(self, member: int) -> Solution | Failure:
         raise NotImplementedError
 
     def gradients(self, members: Ints, xs: Floats) -> tuple[Floats, Floats]:
@@ -147,9 +122,15 @@ class Batch:
             return np.ones(len(members), bool)
         return np.asarray(np.all(self.gradients(members, xs + inwards)[1] * inwards <= 0, axis=1))
 
+    def in_doubt(self, members: Ints, xs: Floats, values: Floats) -> Bools:
+        """Which of these local maxima need the checks of the full search."""
+        return in_doubt(
+            self.solution, xs, values, lambda some, at: self.gradients(members[some], at)
+        )
+
     def by_chord_steps(self, members: Ints) -> Refits:
-        """The second tier. It settles those that converge clear of the bounds, on the active
-        set."""
+        """The second tier. It settles those that converge clear of the bounds, on the active set,
+        and that are not in doubt."""
 
         def evaluate(some: Ints, zs: Floats) -> Local:
             return self._local_at(members[some], zs)
@@ -160,6 +141,8 @@ class Batch:
             xs[settled] = self.points(members[settled], ends.maxima[settled])
         if (settled := self.clear.contain(xs)).any():
             settled[settled] = self._keeps_active_set(members[settled], xs[settled])
+        if settled.any():
+            settled[settled] = ~self.in_doubt(members[settled], xs[settled], ends.values[settled])
         return Refits.found(Tier.STEPS, settled, xs, ends.values - self.origin)
 
     def by_full_search(self, member: int) -> Refits:
@@ -168,21 +151,23 @@ class Batch:
         if isinstance(outcome := self.search(member), Failure):
             refits.fail(0, Tier.SEARCH, outcome)
             return refits
-        refits.xs[0], refits.values[0] = outcome.x, outcome.value - self.solution.maximum.value
-        refits.tiers[0] = Tier.SEARCH
-        refits.maxima = {0: outcome} if self.keeps_maxima else {}
+        refits.xs[0], refits.tiers[0] = outcome.x, Tier.SEARCH
+        refits.values[0] = outcome.maximum.value - self.solution.maximum.value
+        refits.unidentified = {0: outcome.unidentified} if len(outcome.unidentified) else {}
+        refits.solutions = {0: outcome} if self.keeps_solutions else {}
         return refits
 
 
 class Single(Batch):
     """One changed likelihood, whose certified maximum is wanted."""
 
-    keeps_maxima = True
+    keeps_solutions = True
 
-    def __init__(self, solution: Solution, likelihood: Likelihood, near: Floats) -> None:
+    def __init__(
+        self, solution: Solution, likelihood: Likelihood, near: Floats, needed: Ints | None
+    ) -> None:
         super().__init__(solution, 1)
-        self.likelihood, self.near = likelihood, near
+        self.likelihood, self.near, self.needed = likelihood, near, needed
 
-    def search(self, member: int) -> Maximum | Failure:
-        starts = self.solution.starts(self.likelihood, self.near)
-        return search_from(self.likelihood, self.solution.region, starts)
+    def search(self, member: int) -> Solution | Failure:
+        return search_without(self.solution, self.likelihood, self.near, self.needed)

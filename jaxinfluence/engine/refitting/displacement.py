@@ -15,6 +15,7 @@ from jaxinfluence.engine.refitting.outcomes import Refits, Tier
 from jaxinfluence.engine.refitting.planner import refit
 from jaxinfluence.engine.refitting.profiles import profiles, values_and_gradients
 from jaxinfluence.engine.refitting.remainder import CACHED_ROWS, lengths_of
+from jaxinfluence.engine.refitting.search import moved_far
 from jaxinfluence.engine.tolerances import HIGHER_MAXIMUM
 from jaxinfluence.errors import warn
 
@@ -56,6 +57,9 @@ def _by_passes(solution: Solution, xs: Floats) -> Floats:
     That is taken wherever it agrees with the difference to within the difference's own rounding.
     """
     values, gradients = values_and_gradients(solution, xs, len(xs))
+    if (latent := solution.model.latent) is not None:
+        far = moved_far(solution, xs)
+        values[far] += [latent.quadrature.shortfall(solution.likelihood, x) for x in xs[far]]
     moves, top = xs - solution.x, solution.maximum.value
     direct = np.where(np.isnan(values), np.inf, 2 * (top - values))
     squared = np.sum(solution.metric.measure(moves.T) ** 2, axis=0)

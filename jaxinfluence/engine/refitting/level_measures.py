@@ -16,6 +16,7 @@ from jaxinfluence.engine.refitting.outcomes import Measures, Refits, Tier
 from jaxinfluence.engine.refitting.planner import refit
 from jaxinfluence.engine.refitting.remainder import lengths_of
 from jaxinfluence.engine.refitting.taylor import HELD_ELEMENTS
+from jaxinfluence.engine.refitting.unidentified import unidentified_of_interest
 from jaxinfluence.engine.refitting.variants import Downdates
 from jaxinfluence.engine.tolerances import FAR_REFIT, PROFILED
 from jaxinfluence.errors import InputError
@@ -39,8 +40,8 @@ class _Borders(Refits):
 class _Job:
     """The planner's view of the deletion of each of `cases`."""
 
-    def __init__(self, terms: LevelTerms, cases: Ints, max_work: float) -> None:
-        self.terms, self.cases, self.max_work = terms, cases, max_work
+    def __init__(self, terms: LevelTerms, cases: Ints, needed: Ints, max_work: float) -> None:
+        self.terms, self.cases, self.needed, self.max_work = terms, cases, needed, max_work
         self.require_affordable(terms.sizes[cases].sum() / terms.solution.likelihood.cases)
 
     def require_affordable(self, refits: float) -> None:
@@ -66,11 +67,17 @@ class _Job:
         self.refits = _Borders(**vars(found), border=self.terms.arrow.levels.border)
         for member, failure in singles.failures.items():
             self.refits.fail(member, Tier.POLYNOMIAL, failure)
+        for member in np.flatnonzero(singles.emptied).tolist():
+            own = self.terms.arrow.levels.start + self.terms.level[self.cases[[member]]]
+            if failure := unidentified_of_interest(self.terms.solution, own, self.needed):
+                self.refits.fail(member, Tier.POLYNOMIAL, failure)
+            else:
+                self.refits.unidentified[member] = own
         return self.refits
 
     def batch_of(self, members: Ints) -> tuple[Batch, int]:
         self.require_affordable(len(members))
-        return Downdates(self.terms.solution, self.cases[members, None]), 0
+        return Downdates(self.terms.solution, self.cases[members, None], self.needed), 0
 
     def points(self, members: Ints) -> Floats:
         """These refits' whole x; NaN for one that failed."""
@@ -109,7 +116,7 @@ def _profiled(expansion: Expansion, zs: Floats, chosen: Ints) -> tuple[Floats, F
 def measure_singles(terms: LevelTerms, cases: Ints, chosen: Ints, max_work: float) -> Measures:
     """The levels' estimates are left out if there is no room for them."""
     solution, levels, count = terms.solution, terms.arrow.levels, len(cases)
-    job, chosen = _Job(terms, cases, max_work), chosen[solution.free[chosen]]
+    job, chosen = _Job(terms, cases, chosen, max_work), chosen[solution.free[chosen]]
     everything, of_levels = len(chosen) == solution.free.sum(), levels.mask(chosen)[0].any()
     if of_levels and not everything:  # each then needs a profile on all the data
         limits.require_room(solution, count)
@@ -141,11 +148,12 @@ def measure_singles(terms: LevelTerms, cases: Ints, chosen: Ints, max_work: floa
     if room := count * levels.size <= limits.MOST_ESTIMATES:
         border_thetas, thetas = thetas, job.points(np.arange(count))
         thetas[:, levels.border] = border_thetas
+    columns = np.arange(levels.size) if room else levels.border
     thetas[failed] = squares[failed] = np.nan
     return Measures(
         xs=None,
-        thetas=thetas,
-        columns=np.arange(levels.size) if room else levels.border,
+        thetas=refits.blank(thetas, columns),
+        columns=columns,
         displacement=drops,
         cook_distance=squares / max(1, len(chosen)),
         partial=None,

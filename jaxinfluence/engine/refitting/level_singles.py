@@ -23,7 +23,6 @@ from jaxinfluence.engine.optimise import (
     SafeguardedNewton,
     reciprocal,
     runaway,
-    undetermined,
 )
 from jaxinfluence.engine.refitting.expansion import Expansion, Moves
 from jaxinfluence.engine.refitting.level_terms import LevelTerms
@@ -67,6 +66,7 @@ class Singles:
     Attributes:
         moves: Each one's z, and P there.
         failures: The deletions that leave a level with no maximum, as its own rows show.
+        emptied: Which leave their level with no rows, and so with no estimate.
     """
 
     def __init__(self, terms: LevelTerms, cases: Ints) -> None:
@@ -82,7 +82,7 @@ class Singles:
         self._moving = terms.moving[cases] & (terms.sizes[cases] > 0)
         self._own = terms.alpha[terms.level[cases]]
         self._kept, self._zs = self._own.copy(), np.zeros((count, size))
-        self._leverages = np.zeros(count)
+        self._leverages, self.emptied = np.zeros(count), np.zeros(count, bool)
 
     def settle(self, require_affordable: Callable[[int], None]) -> Bools:
         """Find `moves` and `failures`, and say which members have a maximum that is sure."""
@@ -171,17 +171,17 @@ class Singles:
         self._kept[members] -= _dot(before[2], shifts)
 
         alone = moving & (terms.sizes[cases] == 1) & (curvature == 0)
+        self.emptied[members] = alone
         faded = moving & ~alone & (curvature < FADED_LEVEL * self.arrow.diagonal[level])
         # At a true maximum the curvature is steady. On the way to infinity it falls at every step.
         gone = faded & converged & (curvature > 0) & (np.abs(curvature - earlier) > earlier / 10)
-        doubtful = alone | faded | ~converged | ~np.isfinite(lengths_of(zs))
+        doubtful = faded | ~converged | ~np.isfinite(lengths_of(zs))
         self._leverages[members] = np.where(
             doubtful, np.inf, lengths_of(lost.reshape(len(cases), -1))
         )
         names = self.solution.layout.names[self.arrow.levels.block]
-        for j in np.flatnonzero(alone | gone).tolist():
-            verdict = undetermined if alone[j] else runaway
-            self.failures[int(members[j])] = verdict((names[level[j]],), self.solution.x)
+        for j in np.flatnonzero(gone).tolist():
+            self.failures[int(members[j])] = runaway((names[level[j]],), self.solution.x)
 
     def _solve(self, polynomial: Polynomial, members: Ints, offsets: Floats | None) -> Moves:
         """As a `Solver` does. Each member goes on from where it last was."""
@@ -217,7 +217,8 @@ class Singles:
             scale = np.maximum(np.sqrt(np.abs(rows[:, -1])), 1.0)
             in_alpha = (np.abs(own[1]) + np.abs(kept[1])) * scale
             done = lengths * rate + RATE_SAFETY * in_alpha**2 <= self.solution.tolerance
-            valid = (lengths_of(zs) <= FAR_REFIT) & ~(moving & ~(rows[:, -1] < 0))
+            concave = ~moving | self.emptied[members] | (rows[:, -1] < 0)
+            valid = (lengths_of(zs) <= FAR_REFIT) & concave
             valid &= bounds.contain(borders + shifts) & np.isfinite(in_alpha)
             values[members[done & valid]] = (heights + _dot(slopes - steps / 2, steps))[
                 done & valid

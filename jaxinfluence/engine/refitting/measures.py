@@ -58,7 +58,7 @@ def measure_deletions(
         )
         failures += more
     xs[failed := np.isnan(drops)] = np.nan
-    thetas = solution.coordinates.values(xs)
+    thetas = refits.blank(solution.coordinates.values(xs))
     return Measures(
         xs=xs,
         thetas=thetas,

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxinfluence.engine.arrays import Bools, Floats, Ints
+from jaxinfluence.engine.fitting import Solution
 from jaxinfluence.engine.inputs import show_all
-from jaxinfluence.engine.optimise import Failure, Maximum
+from jaxinfluence.engine.optimise import Failure
 from jaxinfluence.errors import warn
 
 
@@ -34,7 +35,8 @@ class Refits:
         fit_values: The fit's L there, less L(x̂), where a tier came by that on the way; else NaN.
         tiers: Each member's `Tier`.
         failures: Why there is no maximum, by member.
-        maxima: The certified maxima that the full search found, if the batch keeps them.
+        unidentified: The positions in θ that a refit has no estimate of, for those with any.
+        solutions: The whole fits that the full search found, if the batch keeps them.
     """
 
     xs: Floats
@@ -42,7 +44,8 @@ class Refits:
     fit_values: Floats
     tiers: Ints
     failures: dict[int, Failure] = field(default_factory=dict)
-    maxima: dict[int, Maximum] = field(default_factory=dict)
+    unidentified: dict[int, Ints] = field(default_factory=dict)
+    solutions: dict[int, Solution] = field(default_factory=dict)
 
     @classmethod
     def found(
@@ -87,8 +90,15 @@ class Refits:
         own = range(start, start + len(members))
         for name in ("xs", "values", "fit_values", "tiers"):
             getattr(self, name)[members] = getattr(other, name)[own.start : own.stop]
-        self.failures |= {int(members[i - start]): f for i, f in other.failures.items() if i in own}
-        self.maxima |= {int(members[i - start]): m for i, m in other.maxima.items() if i in own}
+        for name in ("failures", "unidentified", "solutions"):
+            entries = getattr(other, name).items()
+            getattr(self, name).update({int(members[i - start]): e for i, e in entries if i in own})
+
+    def blank(self, thetas: Floats, columns: Ints | None = None) -> Floats:
+        """The refits' θ, or these columns of it, changed in place to NaN where unidentified."""
+        for member, lost in self.unidentified.items():
+            thetas[member, lost if columns is None else np.isin(columns, lost)] = np.nan
+        return thetas
 
 
 @dataclass(frozen=True)
@@ -98,6 +108,7 @@ class Measures:
     Attributes:
         xs: The refits in the engine's coordinates; None where they were never held together.
         thetas: The entries `columns` of each refit's θ: all of them, unless that is too many.
+            An entry that the deletion leaves unidentified is NaN.
         tiers: The `Tier` that settled each refit.
     """
 

@@ -4,12 +4,12 @@
     2. Chord steps     share each pass over the data among a batch of refits.
     3. The full search certifies a maximum, or says why there is none.
 
-A tier settles what it can, and leaves the rest pending. `Refits.tiers` records which it was. Chord
+A tier settles what it can, and leaves the rest pending: that includes any refit which may have a
+higher maximum elsewhere, or need a finer quadrature. `Refits.tiers` records which it was. Chord
 steps are skipped where they would not pay, as for a handful of refits. The jobs are in `removal`,
 `level_measures` and `displacement`.
 """
 
-from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -57,13 +57,15 @@ def refit(job: Job, description: str = "Refitting") -> Refits:
 
 
 def refit_at(
-    solution: Solution, likelihood: Likelihood, near: Floats | None = None
+    solution: Solution,
+    likelihood: Likelihood,
+    near: Floats | None = None,
+    needed: Ints | None = None,
 ) -> Solution | Failure:
     """The whole fit of a changed likelihood, sought from `near`: by default the estimate.
 
-    A fit needs its own certified information, which only the full search gives.
+    A fit needs its own certified information, which only the full search gives. If some parameters
+    are named as `needed`, the others may be left unidentified.
     """
-    refits = refit(Single(solution, likelihood, solution.x if near is None else near))
-    if refits.failures:
-        return refits.failures[0]
-    return replace(solution, likelihood=likelihood, maximum=refits.maxima[0])
+    refits = refit(Single(solution, likelihood, solution.x if near is None else near, needed))
+    return refits.failures.get(0) or refits.solutions[0]

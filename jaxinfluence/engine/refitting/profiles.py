@@ -5,20 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxinfluence.engine.arrays import Floats, Ints
+from jaxinfluence.engine.arrays import Bools, Floats, Ints
 from jaxinfluence.engine.fitting import Solution
 from jaxinfluence.engine.optimise import (
     ActiveSet,
     Bounds,
     Failure,
     Local,
-    Maximum,
     Names,
     Region,
     hessian_along,
 )
-from jaxinfluence.engine.refitting.batch import FEW, Batch, clear_of_bounds, search_from
+from jaxinfluence.engine.refitting.batch import FEW, Batch, clear_of_bounds
 from jaxinfluence.engine.refitting.expansion import Expansion
+from jaxinfluence.engine.refitting.search import in_doubt, rechecked, search_from
 from jaxinfluence.engine.tolerances import PROFILED
 
 _NEWTON_STEPS = 30  # to return to a curved constraint
@@ -110,11 +110,20 @@ class Profiles(Batch):
         steps = self.solution.solve_holding(gradients.T, self.chosen)
         return Local(values, self.solution.metric.measure(steps).T)
 
-    def search(self, member: int) -> Maximum | Failure:
+    def in_doubt(self, members: Ints, xs: Floats, values: Floats) -> Bools:
+        tops = values - self.origin + self.solution.maximum.value
+        return in_doubt(self.solution, xs, tops, None)
+
+    def search(self, member: int) -> Solution | Failure:
         solution, anchor = self.solution, self.anchors[member]
         fixed = ActiveSet(anchor, self.chosen, solution.coordinates.following(anchor, self.chosen))
-        region = replace(solution.region, fixed=fixed)
-        return search_from(solution.likelihood, region, [anchor, solution.x])
+        held = replace(solution, fixed=fixed)
+        outcome = search_from(solution.likelihood, held.region, [anchor, solution.x])
+        if isinstance(outcome, Failure):
+            return outcome
+        profile = replace(held, maximum=outcome)
+        doubted = self.in_doubt(np.array([member]), outcome.x[None], np.array([outcome.value]))[0]
+        return rechecked(held, profile) if doubted else profile
 
 
 class CurvedProfiles(Profiles):
@@ -173,7 +182,7 @@ class CurvedProfiles(Profiles):
         reduced[:, self.is_other] = (gradients[:, None] @ self.tangents(xs))[:, 0]
         return values, reduced
 
-    def search(self, member: int) -> Maximum | Failure:
+    def search(self, member: int) -> Solution | Failure:
         solution, anchor, others = (
             self.solution,
             self.anchors[member],
@@ -185,11 +194,9 @@ class CurvedProfiles(Profiles):
         region = Region(solution.bounds.subset(others), none_fixed, typical, names, cone)
         objective = _Reduced(self, member)
         outcome = search_from(objective, region, [anchor[others], solution.x[others]])
-        return (
-            outcome
-            if isinstance(outcome, Failure)
-            else replace(outcome, x=objective.lift(outcome.x))
-        )
+        if isinstance(outcome, Failure):
+            return outcome
+        return replace(solution, maximum=replace(outcome, x=objective.lift(outcome.x)))
 
 
 class _Reduced:

@@ -39,7 +39,8 @@ class Removal:
     """Deletes cases from a fit by zeroing their weights, or by marking them missing.
 
     With `spanning`, the fit may span processes. Each then names its own cases, in the same calls
-    of `refits`.
+    of `refits`. If `needed` names the parameters of interest, a deletion may leave any others
+    unidentified.
 
     Attributes:
         expansion: The likelihood's Taylor polynomial, once enough deletions have paid for it.
@@ -51,10 +52,11 @@ class Removal:
         purpose: str = "Deletion",
         max_work: float = np.inf,
         spanning: bool = False,
+        needed: Ints | None = None,
     ) -> None:
         if not spanning:
             solution.likelihood.store.require_one_process(purpose)
-        self.solution, self.max_work = solution, max_work
+        self.solution, self.max_work, self.needed = solution, max_work, needed
         self.expansion: Expansion | None = None
         self.column = deleting_column(solution, purpose)
         self.weights = solution.likelihood.store.columns[self.column]
@@ -79,7 +81,8 @@ class Removal:
 
     def without(self, cases: Ints, near: Floats | None = None) -> Solution | Failure:
         """The whole fit without these cases."""
-        return refit_at(self.solution, self.solution.likelihood.replace(self.changed(cases)), near)
+        likelihood = self.solution.likelihood.replace(self.changed(cases))
+        return refit_at(self.solution, likelihood, near, self.needed)
 
     def refits(self, sets: Sets, one_step: bool = False) -> Refits:
         """The maximum without each set, or with `one_step` a Newton step where that is safe."""
@@ -123,11 +126,11 @@ class Removal:
     def batch(self, sets: Ints, one_step: bool = False, pooled: bool = False) -> Batch:
         """The deletions of the rows of `sets`, with the cheapest first derivatives that will do."""
         if self.solution.likelihood.terms.by_row:
-            return Downdates(self.solution, sets, pooled)
+            return Downdates(self.solution, sets, self.needed, pooled)
         # The user's ω may be a weight without L being linear in it, as one step takes it to be.
         exact = self.column == WEIGHT and len(sets) > max(FEW, len(self.solution.x))
         weighted = (one_step or exact) and self.has_cheap_steps
-        return (WeightedDeletions if weighted else Deletions)(self.solution, sets)
+        return (WeightedDeletions if weighted else Deletions)(self.solution, sets, self.needed)
 
     def steps(self, sets: Ints, by_level: bool = True) -> Steps:
         """One Newton step without each row of `sets`."""

@@ -34,6 +34,7 @@ from jaxinfluence.engine.likelihood import (
 from jaxinfluence.engine.refitting.expansion import Expansion, Moves
 from jaxinfluence.engine.refitting.outcomes import Refits, Tier
 from jaxinfluence.engine.refitting.polynomial import Polynomial, count_of_directions
+from jaxinfluence.engine.refitting.search import in_doubt
 from jaxinfluence.engine.refitting.taylor import Taylor, is_exact, passes_for_term
 from jaxinfluence.engine.tolerances import FAR_REFIT, RATE_SAFETY, SINGULAR_RESIDUE
 from jaxinfluence.engine.tracing import kernel
@@ -160,15 +161,22 @@ def _solve(
 def _deleted(
     expansion: Expansion, shares: Shares, require_affordable: Callable[[int], None]
 ) -> Refits:
-    def removed(some: Bools, xs: Floats) -> Floats:
-        return share_derivatives(
-            expansion.solution.likelihood, shares, shares.members[some], xs[some]
-        )[1]
+    solution = expansion.solution
+
+    def removed(some: Bools, xs: Floats) -> Any:
+        return share_derivatives(solution.likelihood, shares, shares.members[some], xs)
+
+    def remaining(some: Bools, xs: Floats) -> tuple[Floats, Floats]:
+        """At one point, which every row of `xs` holds."""
+        (value, gradient), lost = solution.likelihood.gradient(xs[0]), removed(some, xs)
+        return value - lost[0], gradient - lost[1]
 
     solve = functools.partial(_solve, expansion.taylor, shares)
     moves = expansion.moves(solve, len(shares.members), require_affordable)
-    settled = expansion.admits(xs := expansion.taylor.points(moves.zs), removed)
-    return Refits.found(Tier.POLYNOMIAL, settled, xs, moves.values - moves.removed, moves.values)
+    xs, values = expansion.taylor.points(moves.zs), moves.values - moves.removed
+    settled = expansion.admits(xs, lambda some, points: removed(some, points[some])[1])
+    settled &= ~in_doubt(solution, xs, solution.maximum.value + values, remaining)
+    return Refits.found(Tier.POLYNOMIAL, settled, xs, values, moves.values)
 
 
 def delete_shares(

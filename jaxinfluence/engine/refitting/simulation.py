@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxinfluence.engine.arrays import SALT, Floats, Ints, random_stream, read_only
+from jaxinfluence.engine.arrays import SALT, Bools, Floats, Ints, random_stream, read_only
 from jaxinfluence.engine.devices import own_settings
 from jaxinfluence.engine.fitting import Solution
 from jaxinfluence.engine.inputs import as_floats
@@ -19,6 +19,7 @@ from jaxinfluence.engine.progress import progress
 from jaxinfluence.engine.refitting.batch import FEW
 from jaxinfluence.engine.refitting.outcomes import Refits
 from jaxinfluence.engine.refitting.planner import refit
+from jaxinfluence.engine.refitting.search import search
 from jaxinfluence.engine.refitting.variants import Variants
 from jaxinfluence.engine.tolerances import LOST_INFORMATION, SIMULATED
 from jaxinfluence.errors import InputError, listing
@@ -84,13 +85,13 @@ def reading(solution: Solution, columns: Collection[str]) -> Solution:
 class Simulations(Variants):
     """The fit's likelihood with simulated columns, or with other weights within a simulation.
 
-    Such a refit may be several standard errors away, and needs neither ten digits nor a
-    certificate. A bounded parameter steps in the log of its gap to the nearer bound, in which a
-    variance's likelihood is concave. A few members take turns on the fit's own kernel, with
-    Newton's steps.
+    Such a refit may be several standard errors away, and needs neither ten digits, nor a
+    certificate, nor a scan for other maxima. A bounded parameter steps in the log of its gap to the
+    nearer bound, in which a variance's likelihood is concave. A few members take turns on the fit's
+    own kernel, with Newton's steps.
     """
 
-    keeps_maxima = True
+    keeps_solutions = True
 
     def __init__(
         self, solution: Solution, count: int, changed: Callable[[int], dict[str, Floats]]
@@ -109,6 +110,13 @@ class Simulations(Variants):
     def tolerance(self) -> float:
         loose = SIMULATED * self.solution.maximum.unit if self._in_turn else 0.0
         return max(self.solution.tolerance, loose)
+
+    def in_doubt(self, members: Ints, xs: Floats, values: Floats) -> Bools:
+        return np.zeros(len(members), bool)
+
+    def search(self, member: int) -> Solution | Failure:
+        solution, likelihood = self.solution, self.likelihood.replace(self.changed(member))
+        return search(solution, likelihood, solution.starts(likelihood, solution.x), recheck=False)
 
     def points(self, members: Ints, zs: Floats) -> Floats:
         """x̂ + g·(exp(u/g) − 1), for the straight move u and the gap g."""
@@ -150,14 +158,12 @@ class Simulations(Variants):
 
     def solution_of(self, member: int, refits: Refits) -> Solution | None:
         """The whole fit of one member; None if it has no maximum."""
-        if member in refits.failures:
-            return None
+        if member in refits.failures or member in refits.solutions:
+            return refits.solutions.get(member)
         changed = (
             self._member(member) if self._in_turn else self.likelihood.replace(self.changed(member))
         )
-        maximum = refits.maxima.get(member) or _maximum_at(
-            self.solution, changed, refits.xs[member]
-        )
+        maximum = _maximum_at(self.solution, changed, refits.xs[member])
         return replace(self.solution, likelihood=changed, maximum=maximum) if maximum else None
 
 

@@ -17,8 +17,9 @@ from jaxinfluence.engine.likelihood import (
     share_derivatives,
     shares_of,
 )
-from jaxinfluence.engine.optimise import Failure, Local, Maximum
-from jaxinfluence.engine.refitting.batch import FEW, Batch, search_from
+from jaxinfluence.engine.optimise import Failure, Local
+from jaxinfluence.engine.refitting.batch import FEW, Batch
+from jaxinfluence.engine.refitting.unidentified import search_without
 from jaxinfluence.engine.tolerances import FAR_REFIT
 from jaxinfluence.engine.tracing import kernel
 
@@ -38,7 +39,12 @@ class Variants(Batch):
 
     With `hessians`, each member's steps start from its own information, and otherwise from the
     fit's. The first needs fewer steps, and the second suits a change of rank one.
+
+    Attributes:
+        needed: If given, a refit stands when only other parameters are unidentified.
     """
+
+    needed: Ints | None = None
 
     def __init__(
         self,
@@ -56,9 +62,9 @@ class Variants(Batch):
         # With several blocks, one member alone already fills the device.
         return count > FEW and self.likelihood.store.in_one_piece
 
-    def search(self, member: int) -> Maximum | Failure:
-        solution, likelihood = self.solution, self.likelihood.replace(self.changed(member))
-        return search_from(likelihood, solution.region, solution.starts(likelihood, solution.x))
+    def search(self, member: int) -> Solution | Failure:
+        likelihood = self.likelihood.replace(self.changed(member))
+        return search_without(self.solution, likelihood, self.solution.x, self.needed)
 
     def _derivatives(self, members: Ints, xs: Floats, basis: Floats | None) -> Any:
         elements = sum(column.size for column in self.changed(members[0]).values())
@@ -92,8 +98,8 @@ class Deletions(Variants):
     `sets` is rectangular: a short set is padded with −1.
     """
 
-    def __init__(self, solution: Solution, sets: Ints) -> None:
-        self.sets, self.column = sets, solution.deleting.column
+    def __init__(self, solution: Solution, sets: Ints, needed: Ints | None) -> None:
+        self.sets, self.column, self.needed = sets, solution.deleting.column, needed
         weights = solution.likelihood.store.columns[self.column]
         super().__init__(solution, len(sets), lambda i: {self.column: zeroed(weights, sets[i])})
 
@@ -105,8 +111,10 @@ class Downdates(Deletions):
     If `pooled`, every process has the same members, and lists its own rows of each.
     """
 
-    def __init__(self, solution: Solution, sets: Ints, pooled: bool = False) -> None:
-        super().__init__(solution, sets)
+    def __init__(
+        self, solution: Solution, sets: Ints, needed: Ints | None, pooled: bool = False
+    ) -> None:
+        super().__init__(solution, sets, needed)
         self.pooled = pooled
 
     def _steps_pay(self, count: int) -> bool:

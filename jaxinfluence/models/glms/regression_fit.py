@@ -26,6 +26,7 @@ def linear(
     fixed: ValuesByName | None = None,
     boundary: str = "error",
     max_iterations: int | None = None,
+    start: ValuesByName | None = None,
 ) -> Fit:
     """The normal linear model y = Xβ + ε, with var(εᵢ) = σ²/wᵢ, by maximum likelihood.
 
@@ -45,6 +46,8 @@ def linear(
         fixed: As for `ji.fit`.
         boundary: As for `ji.fit`.
         max_iterations: As for `ji.fit`.
+        start: Values at which the search begins, by name as for `fixed`, such as another fit's
+            `theta` or `params`. Any parameter left out begins where it would by default.
 
     Examples:
         >>> fit = ji.models.linear("photo ~ boxcox(obs1)", ji.datasets.load("geese"))
@@ -56,7 +59,7 @@ def linear(
         design,
         FAMILIES["gaussian"],
         LINKS["identity"],
-        FitOptions(max_iterations, fixed, boundary),
+        FitOptions(max_iterations, fixed, boundary, start=start),
         dispersion=sigma2,
     )
 
@@ -76,6 +79,7 @@ def glm(
     fixed: ValuesByName | None = None,
     boundary: str = "error",
     max_iterations: int | None = None,
+    start: ValuesByName | None = None,
 ) -> Fit:
     """The generalized linear model g(μ) = Xβ + offset, by maximum likelihood.
 
@@ -103,6 +107,7 @@ def glm(
         fixed: As for `ji.fit`.
         boundary: As for `ji.fit`.
         max_iterations: As for `ji.fit`.
+        start: As for `linear`.
 
     Examples:
         >>> fit = ji.models.glm("unhealthy ~ fibrinogen", ji.datasets.load("esr"), "binomial")
@@ -117,5 +122,10 @@ def glm(
         formula, data, extras, callers_names(), max_columns, binary, may_code=not rule.grid
     )
     return fit_design(
-        design, chosen, rule, FitOptions(max_iterations, fixed, boundary), lam, dispersion
+        design,
+        chosen,
+        rule,
+        FitOptions(max_iterations, fixed, boundary, start=start),
+        lam,
+        dispersion,
     )

@@ -10,8 +10,9 @@ import pandas as pd
 
 from jaxinfluence import schemes
 from jaxinfluence.engine.arrays import Bools, Floats, Ints
-from jaxinfluence.engine.fitting import Fit, fit
+from jaxinfluence.engine.fitting import Fit, fit, start_values
 from jaxinfluence.engine.inputs import (
+    Layout,
     as_floats,
     as_numbers,
     check_weights,
@@ -72,7 +73,9 @@ def _warn_of_split_ties(time: Floats) -> None:
         )
 
 
-def fit_hazards(frame: ModelFrame, data: Mapping[str, Any], ties: str, **search: Any) -> Fit:
+def fit_hazards(
+    frame: ModelFrame, data: Mapping[str, Any], ties: str, start: Any = None, **search: Any
+) -> Fit:
     """`data` are the frame's, with the columns `EVENT` and so on."""
     labels, time = frame.labels, as_floats(frame.response(data), "The time")
     if not frame.names:
@@ -92,10 +95,13 @@ def fit_hazards(frame: ModelFrame, data: Mapping[str, Any], ties: str, **search:
     # A constant cancels within a stratum. Taking it out keeps the digits of a date or a year.
     centres = pd.DataFrame(frame.matrix(data), copy=False).groupby(strata).median().to_numpy()
     sets = risk_sets(time, event, entry, strata)
+    beta = frame.coefficients()
+    for position, value in start_values(start, Layout({"beta": beta}, "theta")).items():
+        beta.iloc[position] = value
     try:
         fitted = fit(
             functools.partial(_loglik, frame, sets, centres, strata, ties == "efron"),
-            {"beta": frame.coefficients()},
+            {"beta": beta},
             1.0 * (weights > 0),
             data=data,
             omega_is_weight="whole",
@@ -133,6 +139,7 @@ def cox(
     fixed: ValuesByName | None = None,
     boundary: str = "error",
     max_iterations: int | None = None,
+    start: ValuesByName | None = None,
 ) -> Fit:
     """Cox's (1972) model, in which the hazard is h₀(t)·exp(xᵀβ + offset), by partial likelihood.
 
@@ -156,6 +163,7 @@ def cox(
         fixed: As for `ji.fit`.
         boundary: As for `ji.fit`.
         max_iterations: As for `ji.fit`.
+        start: As for `linear`.
 
     Raises:
         InputError: There are no events, an entry is not before its exit, or the like.
@@ -182,5 +190,11 @@ def cox(
         max_columns=max_columns,
     )
     return fit_hazards(
-        frame, frame.data, ties, fixed=fixed, boundary=boundary, max_iterations=max_iterations
+        frame,
+        frame.data,
+        ties,
+        start,
+        fixed=fixed,
+        boundary=boundary,
+        max_iterations=max_iterations,
     )

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxinfluence.engine.fitting import Fit
+from jaxinfluence.engine.fitting import Fit, FitOptions
 from jaxinfluence.engine.inputs import one_of
-from jaxinfluence.engine.latent import fit_latent
+from jaxinfluence.engine.latent import fit_marginal
 from jaxinfluence.errors import ConvergenceError, InputError, warn
 from jaxinfluence.models import builder, designs
 from jaxinfluence.models.glms import FAMILIES, Counts, Family, Link, LinkRule, link_rule, respelt
@@ -66,26 +66,29 @@ def fit_mixed(
     family: Family,
     link: LinkRule,
     reml: bool,
+    points: int | None = None,
     **options: Any,
 ) -> Fit:
     """The model with these fixed and random effects. `groups` is a key of the design's data."""
     if not all(len(part.zeros) for part in effects):
         raise InputError("A mixed model needs a fixed effect and a random one, if only intercepts.")
+    search = FitOptions(method="auto", **options)
     _check_response(read, family)
-    _check_replication(read, read.data[groups], family, options.get("fixed"))
+    _check_replication(read, read.data[groups], family, search.fixed)
     large = isinstance(family, Counts) and family.needs_centre(read.response(read.data))
     rows = Rows(read, *effects, family, link, large)
     start = starting_values(rows)
-    fit = fit_latent(
+    fit = fit_marginal(
         rows.logpdf,
         start,
         read.data,
         np.asarray(read.data[groups]) if groups == _GROUP else groups,
+        search,
         dims=len(start["sd"]),
+        points=points,
         covariance=[key for key in ("sd", "corr") if key in start],
         integrate="beta" if reml else None,
         bounds={family.dispersion: (0, None)} if family.dispersion else None,
-        **options,
     )
     name = f"{family.name} mixed model ({link.name} link)"
     if link.name == "identity":
@@ -109,6 +112,7 @@ def mixed(
     fixed: ValuesByName | None = None,
     boundary: str = "hold",
     max_iterations: int | None = None,
+    start: ValuesByName | None = None,
 ) -> Fit:
     """The mixed model g(μ) = xᵀβ + zᵀu + offset, with a normal vector u of effects for each group.
 
@@ -116,6 +120,9 @@ def mixed(
     `dispersion` (negative binomial). The cases are the groups; `level="row"` asks about rows.
     `Fit.latent` holds the predicted effects, `Fit.fitted` includes them, and `Fit.simulate` draws
     new ones. `loglik` includes its constants. Time is linear in the rows (Laird and Ware 1982).
+
+    The likelihood may have several maxima, so each standard deviation's profile is scanned for the
+    highest. A refit is scanned too if it moves far, or if another maximum may overtake it.
 
     Args:
         formula: The response and the fixed effects, as for `ji.models.design`.
@@ -134,6 +141,8 @@ def mixed(
         fixed: As for `ji.fit`. `{"corr": 0}` makes the effects independent.
         boundary: As for `ji.fit`, but by default a singular fit is held: see `Fit.held`.
         max_iterations: As for `ji.fit`.
+        start: As for `linear`. The default start and the scan are tried too, and the highest
+            maximum is returned.
 
     Examples:
         >>> data = ji.datasets.load("enrolments").stack().reset_index(name="n")
@@ -156,10 +165,14 @@ def mixed(
         )
     key = groups if isinstance(groups, str) else _GROUP
     columns = {key: groups, TRIALS: trials, OFFSET: offset}
-    read = designs.design(formula, data, columns=columns, parts={"random": random}, depth=1)
-    left = read.data.get(formula.partition("~")[0].strip(" `"), 0.0)
-    if chosen.name != "binomial" and np.asarray(left).dtype.kind in "OUS":
-        raise InputError('The response is not numbers. For two levels, use family="binomial".')
+    read = designs.design(
+        formula,
+        data,
+        columns=columns,
+        parts={"random": random},
+        numeric_response=chosen.name != "binomial",
+        depth=1,
+    )
     x, z = (Effects(part.coefficients(), part.matrix) for part in (read, read.parts["random"]))
     search = {"fixed": fixed, "boundary": boundary, "max_iterations": max_iterations}
-    return fit_mixed(read, (x, z), key, chosen, rule, bool(reml), points=points, **search)
+    return fit_mixed(read, (x, z), key, chosen, rule, bool(reml), points, start=start, **search)

@@ -17,6 +17,7 @@ from jaxinfluence.engine.fitting import (
     constrained,
     fixed_values,
     solve,
+    start_at,
 )
 from jaxinfluence.engine.inputs import (
     Layout,
@@ -41,6 +42,7 @@ from jaxinfluence.typing import ArrayLike, ValuesByName
 
 _SEARCHED = 3_000  # points; a longer series tries further starts only if one fails
 _SEARCH_STEPS = 100
+_DIGITS = 5  # of L after the point, by which two maxima are told apart
 
 
 def _only_column(columns: Mapping[Any, Any], index: pd.Index | None) -> pd.Series:
@@ -92,13 +94,13 @@ def _require_long_enough(orders: Orders, observed: Bools, parameters: int) -> No
         )
 
 
-def _best_start(
+def _best_starts(
     problem: Problem, candidates: Sequence[Floats], search: FitOptions, thorough: bool
-) -> Floats:
-    """The start that reaches the highest interior maximum, or else the highest point."""
+) -> list[Floats]:
+    """The highest interior maximum, or else the start of the highest point; then other maxima."""
     face, maxima, others = constrained(problem, search).region.fixed, [], []
     if not len(face.free):
-        return candidates[0]
+        return [candidates[0]]
     objective, bounds = Held(problem.likelihood, face), problem.bounds.subset(face.free)
     for start in candidates:
         try:
@@ -113,6 +115,7 @@ def _best_start(
             maxima.append((maximum.value, face.lift(maximum.x)))
             if not thorough:
                 break
+    distinct = {round(value, _DIGITS): x for value, x in maxima}
     if search.boundary == "hold":
         maxima, others = maxima + others, []
     value, x = max(maxima or others or [(0.0, candidates[0])], key=lambda pair: pair[0])
@@ -122,7 +125,7 @@ def _best_start(
             f"the log-likelihood is {higher - value:.3g} higher towards its boundary. The order "
             "may be too high, or the series over-differenced."
         )
-    return x
+    return [x, *(other for height, other in distinct.items() if height != round(value, _DIGITS))]
 
 
 def fit_series(
@@ -188,10 +191,12 @@ def fit_series(
         if curved and not model.direct
         else Coordinates(),
     )
+    if search.start is not None:
+        candidates.insert(0, start_at(problem, search.start))
     if len(candidates) > 1:
-        best = _best_start(problem, candidates, search, len(values) <= _SEARCHED)
-        problem = replace(problem, start=best)
-    return solve(problem, search)
+        best, *others = _best_starts(problem, candidates, search, len(values) <= _SEARCHED)
+        problem = replace(problem, start=best, other_starts=tuple(others))
+    return solve(problem, replace(search, start=None))
 
 
 def arima(
@@ -204,6 +209,7 @@ def arima(
     fixed: ValuesByName | None = None,
     boundary: str = "error",
     max_iterations: int | None = None,
+    start: ValuesByName | None = None,
 ) -> Fit:
     """The Gaussian ARIMA model with seasons and regressors, by exact maximum likelihood.
 
@@ -227,6 +233,7 @@ def arima(
         fixed: As for `ji.fit`.
         boundary: As for `ji.fit`.
         max_iterations: As for `ji.fit`.
+        start: As for `linear`. It is the first of the starts that are tried.
 
     Returns:
         A fit whose θ has the keys `ar`, `ma`, `sar`, `sma`, `mean`, `beta` and `sigma2`, where
@@ -240,6 +247,5 @@ def arima(
         >>> ji.local_influence(fit, of="sigma2").top(2).round(2).to_dict()
         {49: 0.33, 50: 0.21}
     """
-    return fit_series(
-        y, read_orders(order, seasonal), mean, exog, FitOptions(max_iterations, fixed, boundary)
-    )
+    search = FitOptions(max_iterations, fixed, boundary, start=start)
+    return fit_series(y, read_orders(order, seasonal), mean, exog, search)
