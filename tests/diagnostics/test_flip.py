@@ -145,6 +145,7 @@ def test_the_default_is_the_fits_own_choice():
     assert ji.report(fit).errors == "clustered, in 6 clusters"
 
 
+@pytest.mark.filterwarnings("ignore:The sandwich is singular")
 def test_a_sandwich_that_vanishes_flips_nothing():
     x, y = with_intercept(np.arange(18) % 2), normal_data(n=18)[1]
     with pytest.raises(ji.InputError, match="no robust standard error"):

@@ -50,6 +50,7 @@ def _attempt(kind, call):
 if __name__ == "__main__":
     warnings.simplefilter("error", UserWarning)
     warnings.simplefilter("error", RuntimeWarning)
+    warnings.filterwarnings("ignore", "The sandwich is singular")  # the data have only 6 clusters
     kinds = {str(kind): kind for kind in KINDS}
     for name, call in zip(sys.argv[1::2], sys.argv[2::2], strict=True):
         faulthandler.dump_traceback_later(CELL_SECONDS, exit=True)

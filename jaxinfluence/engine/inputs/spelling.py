@@ -1,6 +1,5 @@
 """Detects one label that is spelt in two ways, and so would be taken for two."""
 
-import inspect
 import numbers
 import re
 import unicodedata
@@ -60,21 +59,8 @@ def _plain_forms(labels: list[Any]) -> list[str]:
     return texts if _case_has_meaning(texts) else joined.casefold().split(_BETWEEN_LABELS)[:-1]
 
 
-def _reported() -> set[frozenset[Any]]:
-    """The pairs named so far in the user's present call, which may read one column many times.
-
-    They are kept in the package's outermost frame, and so are forgotten when that call returns.
-    """
-    frame, names = inspect.currentframe(), {}
-    while frame is not None:
-        if frame.f_globals.get("__name__", "").startswith("jaxinfluence."):
-            names = frame.f_locals
-        frame = frame.f_back
-    return names.setdefault("<reported twins>", set())
-
-
 def warn_of_twins(levels: Any, role: str) -> None:
-    """Warn once if any of these distinct labels differ only in spelling. Nothing is merged."""
+    """Warn if any of these distinct labels differ only in spelling. Nothing is merged."""
     if np.asarray(levels).dtype.kind not in "OUS":
         return
     labels = pd.Index(levels, tupleize_cols=False).dropna().tolist()
@@ -83,9 +69,6 @@ def warn_of_twins(levels: Any, role: str) -> None:
         return
     second = int(np.argmax(pd.Index(forms, dtype=object).duplicated()))
     first = forms.index(forms[second])
-    if (pair := frozenset((labels[first], labels[second]))) in (reported := _reported()):
-        return
-    reported.add(pair)
     others = f" So do {extra - 1:,} more." if extra > 1 else ""
     warn(
         f"{role} has the labels {labels[first]!a} and {labels[second]!a}, which differ only in "

@@ -76,7 +76,8 @@ def _by_formula(model: Any, groups: Any) -> designs.ModelFrame | None:
     if not isinstance(formula, str) or rows is None:
         return None
     random = " + ".join(["0", *("1" if n == "Intercept" else n for n in _random_names(model))])
-    with contextlib.suppress(InfluenceError), warnings.catch_warnings(action="ignore"):
+    with contextlib.suppress(InfluenceError), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(?!.* has the labels )")  # all but a misspelt level
         read = designs.design(
             formula, rows, columns={_GROUP: groups}, parts={"random": random}, depth=3
         )

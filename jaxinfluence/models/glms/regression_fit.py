@@ -118,8 +118,17 @@ def glm(
     rule = link_rule(chosen.link if link is None else respelt(link))
     extras = {"weights": weights, "trials": trials, "offset": offset}
     binary = chosen.name == "binomial" and trials is None
+    # These have a meaning for a response of 0 and 1.
+    may_be_labels = trials is None and chosen.name in ("gaussian", "binomial", "poisson")
     design = build(
-        formula, data, extras, callers_names(), max_columns, binary, may_code=not rule.grid
+        formula,
+        data,
+        extras,
+        callers_names(),
+        max_columns,
+        binary,
+        may_code=not rule.grid,
+        numeric_response=not may_be_labels,
     )
     return fit_design(
         design,

@@ -108,9 +108,9 @@ SLOW = {"mixed": lambda d: ji.models.mixed("y ~ x", d, "g"), "latent": latent}
 
 
 @pytest.mark.parametrize("name", [*CALLS, *(pytest.param(k, marks=pytest.mark.slow) for k in SLOW)])
-def test_each_call_warns_once(name, data):
-    (message,) = said((CALLS | SLOW)[name], data)
-    assert "'Site 0' and 'site 0'" in message
+def test_each_call_warns(name, data):
+    messages = said((CALLS | SLOW)[name], data)
+    assert messages and all("'Site 0' and 'site 0'" in message for message in messages)
 
 
 def test_nothing_is_merged_and_the_next_call_warns_again(data):

@@ -116,7 +116,8 @@ def test_derivatives_hold_the_bound(x64):
     bent = jax.hessian(lambda a: theta_hat(1 + a * line)["mu"])(0.0)
     assert bent == pytest.approx(second_difference(mean), rel=1e-6)
     freeing = np.where((CALM - 0.4) ** 2 > V, 1.0, 0.01)
-    assert constrained(CALM, freeing)[1] > 0 and np.isnan(theta_hat(freeing)["mu"])
+    mu, variance = constrained(CALM, freeing)[:2]
+    assert variance > 0 and theta_hat(freeing)["mu"] == pytest.approx(mu)
 
 
 def test_a_bound_where_the_likelihood_is_infinite_is_still_a_failure():

@@ -72,6 +72,7 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
     ji.models.design("volume ~ np.log(height)", ji.datasets.load("trees"))
     ji.unmask(fit)
     ji.verify(fit, density="y")
+    ji.verify(fit, hessian=fit.hessian + np.diag([0.3, 0.7, 1.9]))
     ji.fit_cases(lambda t, c: -((t[c["y"]] - c["x"][1]) ** 2), [0, 0], {"x": x, "y": y.astype(int)})
     series = ji.models.arima(ji.datasets.load("ar1_outliers").y, (1, 0, 0))
     ji.timeseries.leave_out(series, sets=[3])
