@@ -77,9 +77,9 @@ class Fit:
 
         U is a case's score times its weight, or the sum of those over a cluster, as in R's
         `sandwich`: a weight of 2 is one case that counts double, not two cases, though a converted
-        result's `freq_weights` are copies. L̈ is the observed Hessian, with any log-prior's. It needs
-        case weights, and costs one pass over the data. It warns of a parameter whose variance rests
-        on one case or cluster.
+        result's `freq_weights` are copies. L̈ is the observed Hessian, with any log-prior's. It
+        needs case weights, and costs one pass over the data. It warns of a parameter whose variance
+        rests on one case or cluster.
 
         Args:
             groups: A column's name, or an array with one entry a case. By default each case is

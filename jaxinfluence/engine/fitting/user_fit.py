@@ -116,7 +116,8 @@ def fit(
             names its entries. Flat order is the order written.
         omega0: The ω that means no perturbation: an array or a pytree with q entries in all.
         data: A DataFrame, which arrives as a dict of arrays, or any pytree of arrays.
-        labels: One for each entry of ω. By default the frame's index, else 0..q−1.
+        labels: One for each entry of ω. By default the frame's index, or flat names for a dict of
+            several arrays, else 0..q−1.
         bounds: A key or flat name → `(low, high)`, either of which may be None.
         method: `"newton"` (trust region, scale-free), `"lbfgs"`, an optax transformation,
             `"newton-cg"` (no p × p matrix), or `"auto"`: Newton up to 2,000 parameters and

@@ -10,7 +10,7 @@ from jaxinfluence.engine.latent.integrand import LATENT
 from jaxinfluence.engine.latent.quadrature import spread_starts
 from jaxinfluence.engine.latent.survey import marginal_of, survey
 from jaxinfluence.engine.likelihood import ROW_WEIGHT, WEIGHT, Likelihood, sum_of_cases
-from jaxinfluence.errors import ConvergenceError, InfluenceError, InputError
+from jaxinfluence.errors import ConvergenceError, InfluenceError, InputError, advise
 
 _PROBES = 10.0 ** np.arange(-9, 0, 2)  # relative steps beyond the end of a search
 
@@ -50,8 +50,11 @@ def _failure_at(problem: Problem, x: Floats, where: str) -> InfluenceError | Non
         return InputError(
             f"{where}, the log-density is not finite for any u tried at "
             f"{_named('row', rows[impossible])}, of {_named('group', groups)}. Check those "
-            "rows for impossible values. Start where the likelihood is finite, and declare "
-            "`bounds` for variances and the like."
+            "rows for impossible values. "
+            + advise(
+                start="start where the likelihood is finite",
+                bounds="declare `bounds` for variances and the like",
+            )
         )
     if (missing := np.isnan(found.modes).any(axis=1)).any():
         message = (

@@ -27,6 +27,7 @@ from jaxinfluence.engine.tolerances import (
     STEADY_INFORMATION,
 )
 from jaxinfluence.engine.tracing import kernel
+from jaxinfluence.errors import advise
 
 CG_STEPS = 5_000
 _NEWTON_STEPS = 60
@@ -38,7 +39,9 @@ _FORCING = 1e-6, 1e-2  # the range of the relative residual to which a Newton st
 
 def _ill_conditioned(x: Floats) -> Failure:
     finding = f"Conjugate gradients did not converge in {CG_STEPS:,} steps: the information is too "
-    advice = 'Rescale, add a ridge to the log_prior, or fit with method="newton".'
+    advice = advise(
+        "rescale", log_prior="add a ridge to the `log_prior`", method='fit with method="newton"'
+    )
     return Failure("cap", (), x, finding + "ill-conditioned.", advice)
 
 
@@ -207,7 +210,11 @@ def _check_maximum(products: Products, step: Floats, names: Names) -> Failure | 
             names.blame(x, probe.flat_direction, scale, MAIN_BLAMED_SHARE),
             x,
             "The information matrix is singular or indefinite along {}.",
-            "Remove aliased or unused parameters, look for separation, or add a log_prior.",
+            advise(
+                "remove aliased or unused parameters",
+                "look for separation",
+                log_prior="add a `log_prior`",
+            ),
         )
     if not probe.converged:
         return _ill_conditioned(x)
@@ -266,5 +273,6 @@ def newton_cg(
         names.blame(x, step, products.scale, MAIN_BLAMED_SHARE),
         x,
         "Newton–CG reached no maximum: {} kept moving.",
-        "The likelihood may be unbounded or the data separated: add a log_prior.",
+        "The likelihood may be unbounded or the data separated. "
+        + advise(log_prior="add a `log_prior`"),
     )

@@ -69,8 +69,8 @@ class _Job:
             self.refits.fail(member, Tier.POLYNOMIAL, failure)
         for member in np.flatnonzero(singles.emptied).tolist():
             own = self.terms.arrow.levels.start + self.terms.level[self.cases[[member]]]
-            if failure := unidentified_of_interest(self.terms.solution, own, self.needed):
-                self.refits.fail(member, Tier.POLYNOMIAL, failure)
+            if lost := unidentified_of_interest(self.terms.solution, own, self.needed):
+                self.refits.fail(member, Tier.POLYNOMIAL, lost)
             else:
                 self.refits.unidentified[member] = own
         return self.refits

@@ -95,8 +95,8 @@ def rechecked(changed: Solution, outcome: Solution | Failure) -> Solution | Fail
             return outcome
         if (finer := latent.quadrature.finer(changed.likelihood, outcome)) is None:
             return outcome if isinstance(outcome, Failure) else latent.quadrature.review(outcome)
-        changed, near = replace(fit, likelihood=finer), [outcome.x, fit.x]
-        starts = near if isinstance(outcome, Solution) else near[1:]
+        starts = [outcome.x, fit.x] if isinstance(outcome, Solution) else [fit.x]
+        changed = replace(fit, likelihood=finer)
         outcome = _with(changed, search_from(finer, changed.region, starts))
 
 
