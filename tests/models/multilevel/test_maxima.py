@@ -95,7 +95,8 @@ def test_a_small_deletion_can_tip_two_maxima_that_nearly_tie(level):
 
 
 @pytest.mark.slow
-def test_a_far_lower_maximum_leaves_deletion_to_the_polynomial():
+def test_a_far_lower_maximum_leaves_deletion_to_the_polynomial(monkeypatch):
+    monkeypatch.setattr("jaxinfluence.engine.refitting.expansion.WORTH_COMPILING", 0)
     data = balanced(400, 1.5)
     fit, (top, _, peaks) = ji.models.mixed("y ~ x", data, "g"), on_grid(data)
     assert peaks == 2 and fit.loglik == pytest.approx(top, abs=2e-3)
