@@ -15,9 +15,9 @@ Start with `planner`, through which every refit goes.
 from jaxinfluence.engine.refitting.displacement import displacement, quadratic_displacement
 from jaxinfluence.engine.refitting.limits import MOST_ESTIMATES
 from jaxinfluence.engine.refitting.measures import measure_deletions
-from jaxinfluence.engine.refitting.outcomes import Refits, Tier, warn_of_failures
+from jaxinfluence.engine.refitting.outcomes import Refits, Sets, Tier, warn_of_failures
 from jaxinfluence.engine.refitting.planner import refit, refit_at
-from jaxinfluence.engine.refitting.removal import Removal, Sets
+from jaxinfluence.engine.refitting.removal import Removal
 from jaxinfluence.engine.refitting.simulation import (
     Draw,
     Simulations,

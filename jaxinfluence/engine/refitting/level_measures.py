@@ -1,4 +1,4 @@
-"""The measures of each single deletion from a fit with many levels, with no n × p array."""
+"""The measures of each deletion from a fit with many levels, with no n × p array."""
 
 from dataclasses import dataclass, field, replace
 
@@ -10,9 +10,9 @@ from jaxinfluence.engine.refitting import limits
 from jaxinfluence.engine.refitting.batch import FEW, Batch
 from jaxinfluence.engine.refitting.displacement import displacement, quadratic_displacement
 from jaxinfluence.engine.refitting.expansion import Expansion
-from jaxinfluence.engine.refitting.level_singles import Singles, times
-from jaxinfluence.engine.refitting.level_terms import LevelTerms
-from jaxinfluence.engine.refitting.outcomes import Measures, Refits, Tier
+from jaxinfluence.engine.refitting.level_deletions import LevelDeletions, times
+from jaxinfluence.engine.refitting.level_terms import LevelTerms, Parts
+from jaxinfluence.engine.refitting.outcomes import Measures, Refits, Sets, Tier, as_matrix
 from jaxinfluence.engine.refitting.planner import refit
 from jaxinfluence.engine.refitting.remainder import lengths_of
 from jaxinfluence.engine.refitting.taylor import HELD_ELEMENTS
@@ -38,11 +38,19 @@ class _Borders(Refits):
 
 
 class _Job:
-    """The planner's view of the deletion of each of `cases`."""
+    """The planner's view of the deletion of each of `sets`."""
 
-    def __init__(self, terms: LevelTerms, cases: Ints, needed: Ints, max_work: float) -> None:
-        self.terms, self.cases, self.needed, self.max_work = terms, cases, needed, max_work
-        self.require_affordable(terms.sizes[cases].sum() / terms.solution.likelihood.cases)
+    def __init__(
+        self, terms: LevelTerms, sets: Sets, parts: Parts, needed: Ints, max_work: float
+    ) -> None:
+        self.terms, self.sets, self.parts, self.needed, self.max_work = (
+            terms,
+            sets,
+            parts,
+            needed,
+            max_work,
+        )
+        self.require_affordable(terms.sizes[parts.cases].sum() / terms.solution.likelihood.cases)
 
     def require_affordable(self, refits: float) -> None:
         solution = self.terms.solution
@@ -60,15 +68,14 @@ class _Job:
             )
 
     def without_passes(self) -> Refits:
-        self.singles = singles = Singles(self.terms, self.cases)
-        settled = singles.settle(lambda count: self.require_affordable(_CORRECTED * count))
-        borders, unknown = singles.borders(singles.moves.zs), np.full(len(settled), np.nan)
+        self.deletions = deletions = LevelDeletions(self.terms, self.sets, self.parts)
+        settled = deletions.settle(lambda count: self.require_affordable(_CORRECTED * count))
+        borders, unknown = deletions.borders(deletions.moves.zs), np.full(len(settled), np.nan)
         found = Refits.found(Tier.POLYNOMIAL, settled, borders, unknown)
         self.refits = _Borders(**vars(found), border=self.terms.arrow.levels.border)
-        for member, failure in singles.failures.items():
+        for member, failure in deletions.failures.items():
             self.refits.fail(member, Tier.POLYNOMIAL, failure)
-        for member in np.flatnonzero(singles.emptied).tolist():
-            own = self.terms.arrow.levels.start + self.terms.level[self.cases[[member]]]
+        for member, own in deletions.unidentified.items():
             if lost := unidentified_of_interest(self.terms.solution, own, self.needed):
                 self.refits.fail(member, Tier.POLYNOMIAL, lost)
             else:
@@ -77,7 +84,7 @@ class _Job:
 
     def batch_of(self, members: Ints) -> tuple[Batch, int]:
         self.require_affordable(len(members))
-        return Downdates(self.terms.solution, self.cases[members, None], self.needed), 0
+        return Downdates(self.terms.solution, as_matrix(self.sets, members), self.needed), 0
 
     def points(self, members: Ints) -> Floats:
         """These refits' whole x; NaN for one that failed."""
@@ -86,7 +93,7 @@ class _Job:
             (self.refits.converged & (self.refits.tiers == Tier.POLYNOMIAL))[members]
         )
         for rows in np.array_split(settled, 1 + len(settled) * xs.shape[1] // HELD_ELEMENTS):
-            xs[rows] = self.singles.points(members[rows])
+            xs[rows] = self.deletions.points(members[rows])
         for row in np.flatnonzero(np.isin(members, list(self.refits.searched))):
             xs[row] = self.refits.searched[members[row]]
         return xs
@@ -113,26 +120,28 @@ def _profiled(expansion: Expansion, zs: Floats, chosen: Ints) -> tuple[Floats, F
     return 2 * np.abs(ends.values), lengths_of(starts) ** 2
 
 
-def measure_singles(terms: LevelTerms, cases: Ints, chosen: Ints, max_work: float) -> Measures:
+def measure_by_levels(
+    terms: LevelTerms, sets: Sets, parts: Parts, chosen: Ints, max_work: float
+) -> Measures:
     """The levels' estimates are left out if there is no room for them."""
-    solution, levels, count = terms.solution, terms.arrow.levels, len(cases)
-    job, chosen = _Job(terms, cases, chosen, max_work), chosen[solution.free[chosen]]
+    solution, levels, count = terms.solution, terms.arrow.levels, len(sets)
+    job, chosen = _Job(terms, sets, parts, chosen, max_work), chosen[solution.free[chosen]]
     everything, of_levels = len(chosen) == solution.free.sum(), levels.mask(chosen)[0].any()
     if of_levels and not everything:  # each then needs a profile on all the data
         limits.require_room(solution, count)
         job.require_affordable(count)
-    refits, singles = refit(job, "Deleting"), job.singles
+    refits, deletions = refit(job, "Deleting"), job.deletions
     settled = np.flatnonzero(refits.converged & (refits.tiers == Tier.POLYNOMIAL))
     drops, squares = np.full((2, count), np.nan)
     with np.errstate(all="ignore"):
         if everything and len(settled):
             drops[settled], squares[settled] = (
-                2 * singles.falls(settled),
-                singles.distances(settled),
+                2 * deletions.falls(settled),
+                deletions.distances(settled),
             )
         elif len(chosen) and len(settled) and not of_levels:
             drops[settled], squares[settled] = _profiled(
-                singles.expansion, singles.moves.zs[settled], chosen
+                deletions.expansion, deletions.moves.zs[settled], chosen
             )
     left, failures = np.flatnonzero(np.isnan(drops) & refits.converged), refits.reasons
     job.require_affordable(_CORRECTED * len(left))

@@ -4,6 +4,7 @@ The parameters are one effect α for each level and k others, the border. If eac
 most one α, a level's terms have only k + 1 arguments, however many levels there are.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -26,6 +27,7 @@ from jaxinfluence.engine.likelihood import (
 from jaxinfluence.engine.optimise import Arrow, Local, reciprocal
 from jaxinfluence.engine.refitting.batch import clear_of_bounds
 from jaxinfluence.engine.refitting.one_step import Steps, newton_steps
+from jaxinfluence.engine.refitting.outcomes import Sets
 from jaxinfluence.engine.refitting.taylor import HELD_ELEMENTS
 from jaxinfluence.engine.tolerances import ONE_LEVEL_MISMATCH
 from jaxinfluence.engine.tracing import kernel, narrowed, narrowed_footprint
@@ -78,6 +80,7 @@ def _sums(
     terms: Terms,
     prior: Terms | None,
     columns: Inputs,
+    marks: jax.Array,
     alpha: jax.Array,
     points: jax.Array,
     spans: jax.Array,
@@ -89,8 +92,8 @@ def _sums(
     """Value, gradient, and the whole Hessian or its row for α, of m runs of consecutive rows.
 
     Each of `points` (m, k + 1) is (z, α). Each of `spans` (m, 4) holds the run's first row, its
-    length, a row to skip or −1, and its level. The prior is added with the other levels at `alpha`.
-    `block` is the range of the levels in x. Unless `valued`, the values are 0.
+    length, the mark of the rows to skip or −1, and its level. The prior is added with the other
+    levels at `alpha`. `block` is the range of the levels in x. Unless `valued`, the values are 0.
     """
     first, size, skipped, level = spans.T
 
@@ -111,7 +114,8 @@ def _sums(
         return jax.tree.map(lambda part: jnp.where(counts, part, 0.0), parts)
 
     def add(j: jax.Array, total: Any) -> Any:
-        parts = jax.vmap(of_row)(points, first + j, (j < size) & (first + j != skipped))
+        kept = marks.at[first + j].get(mode="clip") != skipped
+        parts = jax.vmap(of_row)(points, first + j, (j < size) & kept)
         return jax.tree.map(jnp.add, total, parts)
 
     def of_prior(point: jax.Array, own: jax.Array) -> Any:
@@ -126,6 +130,32 @@ def _sums(
     total = jnp.zeros(len(points)), jnp.zeros(points.shape), jnp.zeros(square)
     total = total if prior is None else jax.vmap(of_prior)(points, level)
     return jax.lax.fori_loop(0, jnp.max(size), add, total)
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Some sets of cases, each cut into one part for every level that it touches.
+
+    Attributes:
+        cases: One case of each part, which tells its level. A set's parts are consecutive.
+        starts: The number of each set's first part, and last the count of all.
+        removed: How many rows of positive weight each part has.
+        marks: On the device, a number for each stored row.
+        own_marks: The number that each part's rows have there, and no other row of its level has.
+    """
+
+    cases: Ints
+    starts: Ints
+    removed: Ints
+    marks: Any
+    own_marks: Ints
+
+    def of(self, members: Ints) -> tuple[Ints, Ints]:
+        """These sets' parts, and the position in `members` of each part's set."""
+        counts = self.starts[members + 1] - self.starts[members]
+        owners = np.repeat(np.arange(len(members)), counts)
+        offsets = self.starts[members] - (np.cumsum(counts) - counts)
+        return np.arange(len(owners)) + offsets[owners], owners
 
 
 class LevelTerms:
@@ -153,6 +183,7 @@ class LevelTerms:
         self._place[order] = np.arange(len(order))
         self.sizes = np.where(self._place < 0, 0, counts[groups])
         self._columns = put(likelihood.store.take(pad_rows(order, len(level))))
+        self._places = put(np.arange(len(level)))
         self._block, self._prior = (levels.start, levels.stop), likelihood.prior
         if self._prior is not None:
             # A prior that does not depend on the levels is left out.
@@ -164,8 +195,31 @@ class LevelTerms:
         self.width = narrowed_footprint(likelihood.terms.program.code, self._block)
         self.width = max(self.width, levels.size if self._prior else 0)
 
+    def parts(self, sets: Sets) -> Parts | None:
+        """For single cases, as a column, or for disjoint sets. None if any sets overlap."""
+        if isinstance(sets, np.ndarray) and sets.shape[1] == 1:
+            place, starts = self._place[sets[:, 0]], np.arange(len(sets) + 1)
+            return Parts(sets[:, 0], starts, 1 * (place >= 0), self._places, place)
+        cases, count = np.concatenate(list(sets)), len(self.level)
+        if np.bincount(cases).max() > 1:
+            return None
+        owners, place = np.repeat(np.arange(len(sets)), list(map(len, sets))), self._place[cases]
+        marks = np.full(count, len(sets))
+        marks[place[place >= 0]] = owners[place >= 0]
+        keys = owners * (count + 1) + np.where(place < 0, count, self._first[cases])
+        _, firsts, part_of = np.unique(keys, return_index=True, return_inverse=True)
+        starts = np.searchsorted(owners[firsts], np.arange(len(sets) + 1))
+        removed = np.bincount(part_of[place >= 0], minlength=len(firsts))
+        return Parts(cases[firsts], starts, removed, put(marks), owners[firsts])
+
     def _evaluate(
-        self, points: Floats, spans: Ints, prior: Terms | None, whole: bool, valued: bool = False
+        self,
+        points: Floats,
+        spans: Ints,
+        prior: Terms | None,
+        whole: bool,
+        valued: bool = False,
+        marks: Any = None,
     ) -> Any:
         """`_sums` in batches of one size, so that it compiles once."""
         tangents = points.shape[1] if whole else 1
@@ -178,6 +232,7 @@ class LevelTerms:
                 terms,
                 prior,
                 self._columns,
+                self._places if marks is None else marks,
                 self.alpha,
                 *batch,
                 block=self._block,
@@ -189,18 +244,21 @@ class LevelTerms:
 
     def __call__(
         self,
-        cases: Ints,
+        parts: Parts,
+        some: Ints,
         zs: Floats,
         alphas: Floats,
         deleted: bool,
         whole: bool = False,
         valued: bool = False,
     ) -> tuple[Floats, Floats, Floats]:
-        """The companions' value if asked for, gradient in (z, α), and Hessian or its row for α."""
-        skipped = self._place[cases] if deleted else np.full(len(cases), -1)
+        """For some parts, their companions' value if asked for, gradient in (z, α), and Hessian or
+        its row for α. With `deleted`, the part's own rows are left out."""
+        cases = parts.cases[some]
+        skipped = parts.own_marks[some] if deleted else np.full(len(cases), -1)
         spans = np.column_stack([self._first[cases], self.sizes[cases], skipped, self.level[cases]])
         points = np.column_stack([np.broadcast_to(zs, (len(cases), zs.shape[-1])), alphas])
-        return self._evaluate(points, spans, self._prior, whole, valued)
+        return self._evaluate(points, spans, self._prior, whole, valued, parts.marks)
 
     def first_alphas(self, cases: Ints, z: Floats) -> Floats:
         """Starting values: each case's α after a Newton step without the case, at the border z.

@@ -42,6 +42,6 @@ def require_room(solution: Solution, count: int) -> None:
     if not solution.affords() and count * (size := len(solution.x)) > MOST_ESTIMATES:
         raise InputError(
             f"{count:,} refits of {size:,} parameters pass the limit of {MOST_ESTIMATES:,} "
-            "estimates. Exact ji.deletion of single cases has no such limit, if `of` is left out "
-            "or names no level. Take candidates from it, and pass them as sets=..."
+            "estimates. Exact ji.deletion of single cases or of groups has no such limit, if `of` "
+            "is left out or names no level. Take candidates from it, and pass them as sets=..."
         )

@@ -4,10 +4,11 @@ import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, Ints
 from jaxinfluence.engine.fitting import Solution
+from jaxinfluence.engine.refitting.batch import FEW
 from jaxinfluence.engine.refitting.displacement import displacement, quadratic_displacement
-from jaxinfluence.engine.refitting.level_measures import measure_singles
-from jaxinfluence.engine.refitting.outcomes import Measures
-from jaxinfluence.engine.refitting.removal import Removal, Sets
+from jaxinfluence.engine.refitting.level_measures import measure_by_levels
+from jaxinfluence.engine.refitting.outcomes import Measures, Sets
+from jaxinfluence.engine.refitting.removal import Removal
 from jaxinfluence.engine.tolerances import SINGULAR_COVARIANCE
 
 
@@ -41,8 +42,9 @@ def measure_deletions(
     With a `reduced` model of the same cases, a deletion fails if it does in either model.
     """
     solution, singly = removal.solution, isinstance(sets, np.ndarray) and sets.shape[1] == 1
-    if singly and not one_step and reduced is None and removal.level_terms:
-        return measure_singles(removal.level_terms, np.ravel(sets), chosen, removal.max_work)
+    by_levels = (singly or len(sets) > FEW) and not one_step and reduced is None
+    if by_levels and (terms := removal.level_terms) and (parts := terms.parts(sets)):
+        return measure_by_levels(terms, sets, parts, chosen, removal.max_work)
     refits = removal.refits(sets, one_step)
     xs, failures, partial = refits.xs, refits.reasons, None
     if reduced is not None:

@@ -13,6 +13,18 @@ from jaxinfluence.engine.inputs import show_all
 from jaxinfluence.engine.optimise import Failure
 from jaxinfluence.errors import warn
 
+Sets = Ints | Sequence[Ints]
+"""Positions of the cases in each set: the rows of a matrix, or arrays of any lengths."""
+
+
+def as_matrix(sets: Sets, numbers: Ints, width: int | None = None) -> Ints:
+    """The numbered sets as rows, padded with −1 to this width, or to that of the largest."""
+    chosen = [sets[number] for number in numbers.tolist()]
+    padded = np.full((len(chosen), width or max(map(len, chosen), default=1)), -1)
+    for row, members in zip(padded, chosen, strict=True):
+        row[: len(members)] = members
+    return padded
+
 
 class Tier(enum.IntEnum):
     """What settled a refit, by finding its maximum or by showing that it has none."""

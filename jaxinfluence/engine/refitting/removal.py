@@ -1,7 +1,6 @@
 """What deleting cases means for a fit, and the refits without them."""
 
 import functools
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +14,7 @@ from jaxinfluence.engine.refitting.expansion import Expansion
 from jaxinfluence.engine.refitting.level_terms import LevelTerms, level_terms
 from jaxinfluence.engine.refitting.limits import Cost, refit_work, require_room
 from jaxinfluence.engine.refitting.one_step import Steps, one_step
-from jaxinfluence.engine.refitting.outcomes import Refits, Tier
+from jaxinfluence.engine.refitting.outcomes import Refits, Sets, Tier, as_matrix
 from jaxinfluence.engine.refitting.planner import refit, refit_at
 from jaxinfluence.engine.refitting.settling import delete_shares
 from jaxinfluence.engine.refitting.variants import (
@@ -30,9 +29,6 @@ from jaxinfluence.errors import InputError, warn
 _TERM_ELEMENTS = 2**26  # cases × p², that `WeightedDeletions` may hold
 _SCREENABLE = 50_000  # cases, if each takes a pass over the data
 _WIDEST_BY_LEVEL = 64  # rows; for a larger set, a step with the dense information is cheaper
-
-Sets = Ints | Sequence[Ints]
-"""Positions of the cases in each set: the rows of a matrix, or arrays of any lengths."""
 
 
 class Removal:
@@ -110,10 +106,7 @@ class Removal:
         rectangles, own = list[tuple[Ints, Ints]](), np.unique(widths)
         for width in np.unique(self.pool(len(own)).gather(own)):
             numbers = np.flatnonzero(widths == width)
-            padded = np.full((len(numbers), width), -1)
-            for row, number in zip(padded, numbers.tolist(), strict=True):
-                row[: sizes[number]] = sets[number]
-            rectangles.append((numbers, padded))
+            rectangles.append((numbers, as_matrix(sets, numbers, width)))
         return rectangles
 
     def _expand(self, count: int) -> Expansion | None:

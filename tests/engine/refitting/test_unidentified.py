@@ -139,3 +139,23 @@ def test_sets_and_the_report_go_on_past_a_singleton():
     assert not found.unconverged and (12,) in found.candidates.index
     report = ji.report(fit, of="x")
     assert "no maximum" not in str(report) and "nan" not in str(report).lower().split()
+
+
+@pytest.mark.parametrize("clusters", ["firm", "state", "mixed up"])
+def test_every_cluster_of_a_large_factor_takes_the_polynomial(clusters):
+    data = panel(240)
+    data["state"], data["mixed up"] = data.firm // 3, (7 * data.index) % 61
+    data["w"] = 1.0 * (data.index % 50 != 49)
+    fit = ji.models.glm("count ~ x + year + C(firm)", data, "poisson", weights="w")
+    of = None if clusters == "mixed up" else "x"
+    result = ji.deletion(fit, groups=clusters, of=of)
+    assert np.mean(result._tiers == Tier.POLYNOMIAL) > 0.95
+    # So few sets take the full search instead.
+    some = {k: data.index[data[clusters] == k] for k in (0, 12, 37)}
+    searched = ji.deletion(fit, sets=some, of=of)
+    assert_allclose(result.params.loc[list(some)], searched.params, atol=1e-9)
+    for measure in ("displacement", "cook_distance"):
+        assert_allclose(getattr(result, measure)[list(some)], getattr(searched, measure), 1e-6)
+    rest = data.drop(some[37]).query("w > 0")
+    fresh = smf.poisson("count ~ x + year + C(firm)", rest).fit(disp=0, maxiter=99)
+    assert_allclose(result.params.loc[37, "beta[x]"], fresh.params["x"], 1e-7)

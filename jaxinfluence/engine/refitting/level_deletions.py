@@ -1,17 +1,18 @@
-"""The first tier for single deletions from a fit with many levels.
+"""The first tier for deletions from a fit with many levels.
 
 Let P(z) be L with every level's α at its best for the border's whitened move z, and P_g level g's
-share of it. Without case i of level g the profile likelihood is
+share of it. Without the set of cases I the profile likelihood is
 
-    P − P_g + P_g₍ᵢ₎
+    P − Σ (P_g − P_g₍I₎)
 
-P is the Taylor polynomial. The other two come from the level's own rows, each with its own α:
-`kept` is the best with case i, and `own` the best without it. So a deletion costs a few passes over
-one level.
+over the levels that I touches. P is the Taylor polynomial. The other two come from the level's own
+rows, each with its own α: `kept` is the best with every case, and `own` the best without I. So a
+deletion costs a few passes over its own levels. Its *part* in each of them has those two α's.
 """
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,8 @@ from jaxinfluence.engine.optimise import (
     runaway,
 )
 from jaxinfluence.engine.refitting.expansion import Expansion, Moves
-from jaxinfluence.engine.refitting.level_terms import LevelTerms
+from jaxinfluence.engine.refitting.level_terms import LevelTerms, Parts
+from jaxinfluence.engine.refitting.outcomes import Sets
 from jaxinfluence.engine.refitting.polynomial import Polynomial
 from jaxinfluence.engine.refitting.remainder import CACHED_ROWS, lengths_of
 from jaxinfluence.engine.refitting.taylor import GRADIENT_BATCH, HELD_ELEMENTS, Taylor
@@ -34,7 +36,7 @@ from jaxinfluence.engine.tolerances import FADED_LEVEL, FAR_REFIT, PROFILED, RAT
 
 _STEPS = 25
 _LARGEST_LEVERAGE = 0.3  # on the border; each step gains this factor, so 25 gain 13 digits
-_LARGEST_CHUNK = 2**15  # deletions
+_LARGEST_CHUNK = 2**15  # parts
 
 
 def times(rows: Floats, matrix: Floats) -> Floats:
@@ -60,33 +62,42 @@ def _eliminated(gradients: Floats, rows: Floats, moving: Bools) -> tuple[Floats,
     return gradients[:, :-1] - slopes * gradients[:, -1:], gradients[:, -1] * inverse, slopes
 
 
-class Singles:
-    """The refit without each of `cases`, as far as the polynomial can settle it.
+def _by_set(values: Any, owners: Ints, combine: np.ufunc = np.add) -> Any:
+    """Each set's total over its parts, which are consecutive."""
+    if not len(owners) or len(owners) == owners[-1] + 1:
+        return values
+    return combine.reduceat(values, np.flatnonzero(np.diff(owners, prepend=-1)), axis=0)
+
+
+class LevelDeletions:
+    """The refit without each of `sets`, as far as the polynomial can settle it.
 
     Attributes:
         moves: Each one's z, and P there.
         failures: The deletions that leave a level with no maximum, as its own rows show.
-        emptied: Which leave their level with no rows, and so with no estimate.
+        unidentified: For those that leave any levels with no rows, their positions in θ.
     """
 
-    def __init__(self, terms: LevelTerms, cases: Ints) -> None:
-        self.terms, self.cases, self.solution = terms, cases, terms.solution
+    def __init__(self, terms: LevelTerms, sets: Sets, parts: Parts) -> None:
+        self.terms, self.sets, self.parts, self.solution = terms, sets, parts, terms.solution
         self.arrow, border = terms.arrow, terms.arrow.levels.border
         self._border, free = self.solution.x[border], self.solution.free[border]
         self._whitener = self.arrow.border.whitener[:, free]
         self.expansion = Expansion(Taylor.quadratic(self.solution, border[free]))
-        count, size = len(cases), int(free.sum())
+        count, size = len(sets), int(free.sum())
         self.moves = Moves(np.full((count, size), np.nan), np.full(count, np.nan), np.zeros(count))
         self.failures: dict[int, Failure] = {}
-        # Whether each has a level whose α moves, its two α's, its latest z, and its leverage.
-        self._moving = terms.moving[cases] & (terms.sizes[cases] > 0)
-        self._own = terms.alpha[terms.level[cases]]
-        self._kept, self._zs = self._own.copy(), np.zeros((count, size))
-        self._leverages, self.emptied = np.zeros(count), np.zeros(count, bool)
+        self.unidentified: dict[int, Ints] = {}
+        self._zs, self._leverages = np.zeros((count, size)), np.zeros(count)
+        # For each part: its level, whether that moves, its two α's, and whether it has rows left.
+        self._level = terms.level[parts.cases]
+        self._moving = terms.moving[parts.cases] & (terms.sizes[parts.cases] > 0)
+        self._own, self._kept = terms.alpha[self._level], terms.alpha[self._level]
+        self._emptied = np.zeros(len(parts.cases), bool)
 
     def settle(self, require_affordable: Callable[[int], None]) -> Bools:
         """Find `moves` and `failures`, and say which members have a maximum that is sure."""
-        for members in self._chunks(np.arange(len(self.cases))):
+        for members in self._chunks(np.arange(len(self.sets))):
             self._first_steps(members)
         hopeful = np.flatnonzero(self._leverages < _LARGEST_LEVERAGE)
         # Where a bound holds the fit, only the full search can tell whether it still does.
@@ -107,35 +118,37 @@ class Singles:
 
     def _chunks(self, members: Ints) -> Iterator[Ints]:
         """By the size of their levels, since a batch takes as long as its largest."""
-        cases = self.cases[members]
+        starts = self.parts.starts
+        cases = self.parts.cases[starts[members]]
         members = members[np.lexsort((self.terms.level[cases], self.terms.sizes[cases]))]
-        step = int(np.clip(HELD_ELEMENTS // (len(self._border) + 1) ** 2, 1, _LARGEST_CHUNK))
-        return (members[start : start + step] for start in range(0, len(members), step))
+        most = int(np.clip(HELD_ELEMENTS // (len(self._border) + 1) ** 2, 1, _LARGEST_CHUNK))
+        chunk = (np.cumsum(starts[members + 1] - starts[members]) - 1) // most
+        return filter(len, np.split(members, np.flatnonzero(np.diff(chunk)) + 1))
 
     def borders(self, zs: Floats) -> Floats:
         return self._border + times(zs, self._whitener.T)
 
-    def _own_maxima(self, cases: Ints) -> tuple[Floats, Floats, Floats, Floats, Bools]:
-        """Each level's best α without its case, with the border at its estimate.
+    def _own_maxima(self, some: Ints) -> tuple[Floats, Floats, Floats, Floats, Bools]:
+        """Each level's best α without these parts, with the border at its estimate.
 
         Also the gradient and Hessian there, the curvature in α one step earlier, and which
         converged.
         """
-        terms, border = self.terms, self._border
+        terms, parts, border, cases = self.terms, self.parts, self._border, self.parts.cases[some]
         newton, going = SafeguardedNewton(terms.first_alphas(cases, border)), terms.moving[cases]
-        _, gradients, hessians = terms(cases, border, newton.at, deleted=True, whole=True)
+        _, gradients, hessians = terms(parts, some, border, newton.at, deleted=True, whole=True)
         slope, curvature = gradients[:, -1] * going, -hessians[:, -1, -1]
         tolerance = PROFILED * self.solution.maximum.unit
         moved = going = going & ~newton.advance(slope, curvature, tolerance)
         for _ in range(SAFEGUARDED_STEPS):
             if not going.any():
                 break
-            _, slopes, rows = terms(cases[going], border, newton.at[going], deleted=True)
+            _, slopes, rows = terms(parts, some[going], border, newton.at[going], deleted=True)
             slope = np.zeros(len(cases))
             slope[going], curvature[going] = slopes[:, -1], -rows[:, -1]
             going = going & ~newton.advance(slope, curvature, tolerance)
         if moved.any():
-            at = cases[moved], border, newton.at[moved]
+            at = parts, some[moved], border, newton.at[moved]
             _, gradients[moved], hessians[moved] = terms(*at, deleted=True, whole=True)
         return newton.at, gradients, hessians, curvature, ~going
 
@@ -150,42 +163,50 @@ class Singles:
     def _first_steps(self, members: Ints) -> None:
         """Solve each level at z = 0, and take one Newton step in z.
 
-        P_g₍ᵢ₎ − P_g has the slope s and the Hessian H there, so the step is (I − H)⁻¹s ≈ s + Hs +
-        H²s.
+        Σ (P_g₍I₎ − P_g) has the slope s and the Hessian H there, so the step is
+        (1 − H)⁻¹s ≈ s + Hs + H²s.
         """
-        terms, cases, moving = self.terms, self.cases[members], self._moving[members]
-        level = terms.level[cases]
-        own, gradients, hessians, earlier, converged = self._own_maxima(cases)
+        terms, (some, owners) = self.terms, self.parts.of(members)
+        cases, level, moving = self.parts.cases[some], self._level[some], self._moving[some]
+        own, gradients, hessians, earlier, converged = self._own_maxima(some)
         after, curvature = self._profile(cases, gradients, hessians), -hessians[:, -1, -1]
-        # P_g is the same for every case of a level, and a chunk is sorted by level.
+        # P_g is the same for every part in a level, and a chunk of single cases is sorted by level.
         keys = np.where(moving, level, -1 - cases)
         firsts = np.r_[True, keys[1:] != keys[:-1]]
-        whole = terms(
-            cases[firsts], self._border, terms.alpha[level[firsts]], deleted=False, whole=True
-        )
+        at = self.parts, some[firsts], self._border, terms.alpha[level[firsts]]
+        whole = terms(*at, deleted=False, whole=True)
         before = [part[np.cumsum(firsts) - 1] for part in self._profile(cases[firsts], *whole[1:])]
-        slopes, lost = after[0] - before[0], after[1] - before[1]
+        slopes, lost = (_by_set(after[i] - before[i], owners) for i in (0, 1))
         zs = slopes + np.einsum("ijk,ik->ij", lost, slopes + np.einsum("ijk,ik->ij", lost, slopes))
-        self._zs[members], shifts = zs, times(zs, self._whitener.T)
-        self._own[members] = own - _dot(after[2], shifts)
-        self._kept[members] -= _dot(before[2], shifts)
+        self._zs[members], shifts = zs, times(zs, self._whitener.T)[owners]
+        self._own[some] = own - _dot(after[2], shifts)
+        self._kept[some] -= _dot(before[2], shifts)
 
-        alone = moving & (terms.sizes[cases] == 1) & (curvature == 0)
-        self.emptied[members] = alone
-        faded = moving & ~alone & (curvature < FADED_LEVEL * self.arrow.diagonal[level])
+        emptied = moving & (terms.sizes[cases] == self.parts.removed[some]) & (curvature == 0)
+        faded = moving & ~emptied & (curvature < FADED_LEVEL * self.arrow.diagonal[level])
         # At a true maximum the curvature is steady. On the way to infinity it falls at every step.
         gone = faded & converged & (curvature > 0) & (np.abs(curvature - earlier) > earlier / 10)
-        doubtful = faded | ~converged | ~np.isfinite(lengths_of(zs))
-        self._leverages[members] = np.where(
-            doubtful, np.inf, lengths_of(lost.reshape(len(cases), -1))
+        doubtful = _by_set(faded | ~converged, owners, np.logical_or) | ~np.isfinite(lengths_of(zs))
+        leverages = lengths_of(lost.reshape(len(members), -1))
+        self._leverages[members], self._emptied[some] = (
+            np.where(doubtful, np.inf, leverages),
+            emptied,
         )
-        names = self.solution.layout.names[self.arrow.levels.block]
-        for j in np.flatnonzero(gone).tolist():
-            self.failures[int(members[j])] = runaway((names[level[j]],), self.solution.x)
+        for member, positions in self._by_member(members[owners[emptied]], level[emptied]):
+            self.unidentified[member] = positions
+        for member, positions in self._by_member(members[owners[gone]], level[gone]):
+            names = tuple(self.solution.layout.names[i] for i in positions)
+            self.failures[member] = runaway(names, self.solution.x)
+
+    def _by_member(self, members: Ints, levels: Ints) -> Iterator[tuple[int, Ints]]:
+        """For each run of one member, its number and those levels' positions in θ."""
+        firsts = np.flatnonzero(np.diff(members, prepend=-1))
+        positions = np.split(self.arrow.levels.start + levels, firsts)[1:]
+        return zip(members[firsts].tolist(), positions, strict=True)
 
     def _solve(self, polynomial: Polynomial, members: Ints, offsets: Floats | None) -> Moves:
         """As a `Solver` does. Each member goes on from where it last was."""
-        values, added = np.full(len(self.cases), np.nan), np.zeros(self._zs.shape)
+        values, added = np.full(len(self.sets), np.nan), np.zeros(self._zs.shape)
         added[members] = 0.0 if offsets is None else offsets
         for some in self._chunks(members):
             self._iterate(polynomial, some, added, values)
@@ -200,25 +221,27 @@ class Singles:
         terms, last = self.terms, lengths_of(self._zs[members])
         bounds = self.solution.bounds.subset(self.arrow.levels.border)
         for _ in range(_STEPS):
-            cases, zs, moving = self.cases[members], self._zs[members], self._moving[members]
-            borders = self.borders(zs)
-            kept = _eliminated(*terms(cases, borders, self._kept[members], False)[1:], moving)
-            _, gradients, rows = terms(cases, borders, self._own[members], True)
+            zs, (some, owners) = self._zs[members], self.parts.of(members)
+            borders, moving = self.borders(zs), self._moving[some]
+            at = self.parts, some, borders[owners]
+            kept = _eliminated(*terms(*at, self._kept[some], False)[1:], moving)
+            _, gradients, rows = terms(*at, self._own[some], True)
             own, (heights, slopes) = _eliminated(gradients, rows, moving), polynomial.at(zs)
-            steps = slopes + offsets[members] + times(own[0] - kept[0], self._whitener)
+            lost = _by_set(own[0] - kept[0], owners)
+            steps = slopes + offsets[members] + times(lost, self._whitener)
             self._zs[members], shifts = zs + steps, times(steps, self._whitener.T)
-            self._own[members] += own[1] - _dot(own[2], shifts)
-            self._kept[members] += kept[1] - _dot(kept[2], shifts)
+            self._own[some] += own[1] - _dot(own[2], shifts[owners])
+            self._kept[some] += kept[1] - _dot(kept[2], shifts[owners])
             # The rate is the leverage, or the ratio of the steps. Each gets a margin, since the
             # first step's ratio is to the whole move.
             lengths = lengths_of(steps)
             rate = np.fmin(1.0, 2 * self._leverages[members] + 4 * lengths / last)
             # Newton's step in α leaves its square, on the scale of a standard error or of α itself.
             scale = np.maximum(np.sqrt(np.abs(rows[:, -1])), 1.0)
-            in_alpha = (np.abs(own[1]) + np.abs(kept[1])) * scale
+            in_alpha = _by_set((np.abs(own[1]) + np.abs(kept[1])) * scale, owners, np.hypot)
             done = lengths * rate + RATE_SAFETY * in_alpha**2 <= self.solution.tolerance
-            concave = ~moving | self.emptied[members] | (rows[:, -1] < 0)
-            valid = (lengths_of(zs) <= FAR_REFIT) & concave
+            concave = ~moving | self._emptied[some] | (rows[:, -1] < 0)
+            valid = (lengths_of(zs) <= FAR_REFIT) & _by_set(concave, owners, np.logical_and)
             valid &= bounds.contain(borders + shifts) & np.isfinite(in_alpha)
             values[members[done & valid]] = (heights + _dot(slopes - steps / 2, steps))[
                 done & valid
@@ -236,7 +259,7 @@ class Singles:
         solution, likelihood = self.solution, self.solution.likelihood
         scores = lengths_of(self.moves.zs[settled]), self._leverages[settled]
         for member in {int(settled[np.argmax(score)]) for score in scores if len(settled)}:
-            weights = zeroed(likelihood.store.columns[WEIGHT], self.cases[[member]])
+            weights = zeroed(likelihood.store.columns[WEIGHT], self.sets[member])
             without = likelihood.replace({WEIGHT: weights})
             without.terms = likelihood.terms  # near the fit the deleted row needs no guard
             gradient = without.many(self.points(np.array([member])), GRADIENT_BATCH)[1][0]
@@ -259,28 +282,29 @@ class Singles:
 
     def points(self, members: Ints) -> Floats:
         """These settled members' whole x."""
-        xs, rows = self._on_path(members), np.flatnonzero(self._moving[members])
-        own = self.arrow.levels.start + self.terms.level[self.cases[members[rows]]]
-        xs[rows, own] = self._own[members[rows]]
+        xs, (some, owners) = self._on_path(members), self.parts.of(members)
+        some, owners = some[self._moving[some]], owners[self._moving[some]]
+        xs[owners, self.arrow.levels.start + self._level[some]] = self._own[some]
         return xs
 
     def falls(self, members: Ints) -> Floats:
-        """L(x̂) less L at these settled refits: −P, and what the level loses from `kept` to
+        """L(x̂) less L at these settled refits: −P, and what its levels lose from `kept` to
         `own`."""
         falls = -self.moves.values
-        for some in self._chunks(members):
-            at = self.cases[some], self.borders(self.moves.zs[some])
+        for chunk in self._chunks(members):
+            some, owners = self.parts.of(chunk)
+            at = self.parts, some, self.borders(self.moves.zs[chunk])[owners]
             kept, own = (
                 self.terms(*at, a[some], False, valued=True)[0] for a in (self._kept, self._own)
             )
-            falls[some] += kept - own
+            falls[chunk] += _by_set(kept - own, owners)
         return np.abs(falls[members])  # x̂ is the maximum only to rounding
 
     def distances(self, members: Ints) -> Floats:
         """(x − x̂)ᵀA(x − x̂) at these settled refits.
 
         It is |z|², and the squared whitened distances of the levels from their tangents. For all
-        levels on the path that is a quadratic form in its powers. The case's own is then replaced.
+        levels on the path that is a quadratic form in its powers. The set's own are then replaced.
         """
         arrow, taylor, zs = self.arrow, self.expansion.taylor, self.moves.zs[members]
         terms = arrow.measure(np.concatenate(taylor.path).T)
@@ -292,7 +316,8 @@ class Singles:
         for some in np.array_split(corrected, 1 + len(corrected) * len(terms) // HELD_ELEMENTS):
             moves = self._on_path(members[some]) - self.solution.x
             totals[some] = np.sum(arrow.measure(moves.T) ** 2, axis=0)
-        level = self.terms.level[self.cases[members]]
-        tangent = self.terms.alpha[level] - _dot(arrow.slopes[level], times(zs, self._whitener.T))
-        own, kept = ((alphas[members] - tangent) ** 2 for alphas in (self._own, self._kept))
-        return totals + arrow.diagonal[level] * self._moving[members] * (own - kept)
+        some, owners = self.parts.of(members)
+        level, shifts = self._level[some], times(zs, self._whitener.T)[owners]
+        tangent = self.terms.alpha[level] - _dot(arrow.slopes[level], shifts)
+        own, kept = ((alphas[some] - tangent) ** 2 for alphas in (self._own, self._kept))
+        return totals + _by_set(arrow.diagonal[level] * self._moving[some] * (own - kept), owners)
