@@ -151,12 +151,12 @@ def test_a_sandwich_that_vanishes_flips_nothing():
     with pytest.raises(ji.InputError, match="no robust standard error"):
         ji.drop_to_flip(fit_normal(x, y), "beta[1]", cluster=x[:, 1])
     x, y = normal_data(n=18, p=2)
-    lone = np.arange(18) == 0
+    few = np.arange(18) < 4
     for side in (x[:, 1] * np.linalg.lstsq(x, y)[0][1], 0.0):
         flip = ji.drop_to_flip(
-            fit_normal(x, y - side), "beta[1]", change="significance", cluster=lone
+            fit_normal(x, y - side), "beta[1]", change="significance", cluster=few
         )
-        assert 0 not in flip.cases and flip.refit_se > 1e-6
+        assert not set(range(4)) <= set(flip.cases) and flip.refit_se > 1e-6
 
 
 @pytest.mark.parametrize(

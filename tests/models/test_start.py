@@ -32,6 +32,11 @@ def test_a_search_begins_at_the_start(model):
     assert_allclose((partly.params - fit.params) / fit.se, 0, atol=1e-7)
 
 
+def test_a_start_with_impossible_means_is_blamed():
+    with pytest.raises(ji.InputError, match="not finite at `start`"):
+        ji.models.glm("y ~ x", FEW, "gamma", start={"x": -9})
+
+
 @pytest.mark.parametrize(
     ("model", "start", "message"),
     [

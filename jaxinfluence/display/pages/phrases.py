@@ -98,6 +98,9 @@ class Phrases:
 
     def effect(self, trial: Trial, opening: str = "") -> str:
         opening = opening or self.change(trial)
+        if trial.failure and trial.failure.cause == "singular" and trial.failure.parameters:
+            lost = joined(trial.failure.parameters, _TOLD)
+            return f"{opening} the model has no maximum that determines {lost}."
         if trial.failure:
             outcome = "the model has no maximum" if trial.vital else "the refit failed"
             return f"{opening} {outcome}."

@@ -41,6 +41,10 @@ METHODS = ("auto", "newton", "lbfgs", "newton-cg")
 _DENSE_FALLBACK = 5_000  # the most parameters for which "auto" follows Newton-CG by dense Newton
 # These failures belong to the likelihood, so a search without profiling would meet them too.
 _CONCLUSIVE_CAUSES = ("boundary", "runaway", "singular")
+_BAD_START = (
+    "The log-likelihood is not finite at `start`, as when it gives some case an impossible mean. "
+    "Give other values, or leave `start` out."
+)
 
 
 @dataclass(frozen=True)
@@ -72,10 +76,10 @@ def check_method(method: Any, size: int) -> None:
         )
 
 
-def _refuse_start(problem: Problem, start: Floats) -> InputError:
+def _refuse_start(problem: Problem) -> InputError:
     """The error for a start at which L or a derivative is not finite, with the likely cause."""
     likelihood, fixed = problem.likelihood, problem.region.fixed
-    start = fixed.lift(start[fixed.free])
+    start = fixed.lift(problem.start[fixed.free])
     cure = advise(
         start="start where the likelihood is finite",
         bounds="declare `bounds` for variances and the like",
@@ -243,7 +247,7 @@ def solve(problem: Problem, search: FitOptions) -> Fit:
             problem, maximum = _by_levels(problem, search)
             maximum, rivals = _highest(problem, search, maximum)
     except UnusableStart:
-        raise _refuse_start(problem, start_at(problem, search.start)) from None
+        raise (_refuse_start(problem) if search.start is None else InputError(_BAD_START)) from None
     require_true_derivatives(problem, maximum)
     if isinstance(maximum, Failure):
         raise problem.error(maximum)

@@ -297,7 +297,7 @@ def robust_cov(solution: Solution, groups: Any) -> Floats:
     if len(lost := sandwich.unseen):
         rest = np.setdiff1d(sandwich.chosen, lost)
         spared = f" This does not affect {_names(solution, rest)}." if len(rest) else ""
-        warn(f"{_unseen(solution, lost)}{spared}")
+        warn(f"{_unseen(solution, lost)} Those entries of this matrix are too small.{spared}")
     if sandwich.shortfall:
         warn(_too_few(sandwich))
     product = solution.spread @ sandwich.middle.matrix @ solution.spread.T

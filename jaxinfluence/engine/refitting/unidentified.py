@@ -17,6 +17,11 @@ from jaxinfluence.engine.tolerances import (
     VALUE_ROUNDING,
 )
 
+_ADVICE = (
+    "The refit stands if `of` names only what they do determine. Name the coefficients that you "
+    "report, such as the slopes, and not the factor's levels or the intercept."
+)
+
 
 def unidentified_of_interest(solution: Solution, lost: Ints, needed: Ints) -> Failure | None:
     """The failure of a deletion, if some of the parameters that it has `lost` are `needed`."""
@@ -27,7 +32,7 @@ def unidentified_of_interest(solution: Solution, lost: Ints, needed: Ints) -> Fa
         tuple(solution.layout.names[i] for i in missing),
         None,
         "The information is singular: the remaining cases do not determine {}.",
-        "Name only other parameters in `of`, and the refit stands." * (len(needed) > len(missing)),
+        _ADVICE if len(needed) > len(missing) else "",
     )
 
 

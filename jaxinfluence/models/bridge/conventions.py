@@ -17,8 +17,7 @@ from jaxinfluence.engine.arrays import Floats, Inputs
 from jaxinfluence.engine.fitting import Solution
 from jaxinfluence.engine.likelihood import WEIGHT
 from jaxinfluence.errors import warn
-from jaxinfluence.models.glms.density import PRECISION, RESPONSE, TRIALS, Density
-from jaxinfluence.models.glms.model import Regression
+from jaxinfluence.models.glms import PRECISION, RESPONSE, TRIALS, Density, Regression
 
 
 def _case(density: Density, x: Any, row: Inputs) -> Any:

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import jaxinfluence as ji
-from jaxinfluence.engine.latent import latent_fit
+from jaxinfluence.engine.latent import refinement
 
 RNG = np.random.default_rng(5)
 GROUP = RNG.permutation(np.repeat(np.arange(150), np.r_[30, RNG.integers(1, 4, 149)]))
@@ -18,8 +18,8 @@ SD = {"sd": (0, None)}
 
 
 def test_curvatures_match_refits_over_many_chunks_of_unequal_groups(monkeypatch):
-    monkeypatch.setattr(latent_fit, "_LEAST_CHUNK", 1)
-    monkeypatch.setattr(latent_fit, "_CHUNK_SHARE", 2**30)
+    monkeypatch.setattr(refinement, "_LEAST_CHUNK", 1)
+    monkeypatch.setattr(refinement, "_CHUNK_SHARE", 2**30)
 
     def logpdf(theta, u, row):
         eta = theta["mean"] + theta["sd"] * u[0]

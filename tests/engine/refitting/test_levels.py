@@ -115,9 +115,10 @@ def test_a_column_still_moves(fit):
 
 @pytest.mark.parametrize("of", ["x", None])
 def test_deletion_is_exact(fit, of):
-    with pytest.warns(ji.InfluenceWarning, match=r"2 of 840.*determines beta\[C\(g\)\[T.3\]\]"):
+    told = "1 of 840.*infinity" if of else r"2 of 840.*determine beta\[C\(g\)\[T.3\]\]"
+    with pytest.warns(ji.InfluenceWarning, match=told):
         deleted = ji.deletion(fit, of=of)
-    assert list(np.flatnonzero(~deleted.converged)) == [ALONE, ONLY_COUNT]
+    assert list(np.flatnonzero(~deleted.converged)) == [ALONE, ONLY_COUNT][bool(of) :]
     for case in [0, 50, ONLY_COUNT + LEVELS, *deleted.top(2).index]:
         beta, _, loglik = poisson(DESIGN, [case])
         gap = np.linalg.solve(SHIFT, deleted.params.loc[case]) - beta

@@ -66,7 +66,7 @@ def test_singletons(firms, method):
 @pytest.mark.parametrize("firms", [8, 110])
 def test_a_row_falls_if_a_parameter_of_interest_is_lost(firms):
     fit = ji.models.linear("y ~ x + C(firm)", panel(firms, singletons=[3]))
-    with pytest.warns(ji.InfluenceWarning, match=r"not determine .*T\.3.*other parameters in `of`"):
+    with pytest.warns(ji.InfluenceWarning, match=r"not determine .*T\.3.*stands if `of` names"):
         result = ji.deletion(fit, sets=[12])
     assert not result.converged.any() and result.params.isna().all(axis=None)
     assert "nan" not in str(result).lower()
