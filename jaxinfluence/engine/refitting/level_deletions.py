@@ -313,9 +313,9 @@ class LevelDeletions:
             powers = np.hstack(taylor.powers(zs[rows := slice(start, start + CACHED_ROWS)]))
             totals[rows] += _dot(times(powers, gram), powers)
         corrected = np.flatnonzero(np.isin(members, list(self.moves.corrections)))
-        for some in np.array_split(corrected, 1 + len(corrected) * len(terms) // HELD_ELEMENTS):
-            moves = self._on_path(members[some]) - self.solution.x
-            totals[some] = np.sum(arrow.measure(moves.T) ** 2, axis=0)
+        for piece in np.array_split(corrected, 1 + len(corrected) * len(terms) // HELD_ELEMENTS):
+            moves = self._on_path(members[piece]) - self.solution.x
+            totals[piece] = np.sum(arrow.measure(moves.T) ** 2, axis=0)
         some, owners = self.parts.of(members)
         level, shifts = self._level[some], times(zs, self._whitener.T)[owners]
         tangent = self.terms.alpha[level] - _dot(arrow.slopes[level], shifts)
