@@ -182,18 +182,28 @@ def refusal_of(kind, call):
     return next((refusal for refusal in REFUSALS if refusal.covers(kind, call)), None)
 
 
+def family_of(kind):
+    return next(name for name, models in FAMILIES.items() if kind.model in models)
+
+
+def _sharing(kind, call):
+    """The kinds that take turns at a call share this. What is for a series meets every order."""
+    if kind.option != "plain":
+        return kind.option
+    return kind if call.startswith("timeseries.") else family_of(kind)
+
+
 def cells(full=False):
-    """The (kind, call) pairs to run: all, or enough that any two of a model, an option and a call
-    meet once. The models that have an option take turns at the calls that work with it."""
+    """The (kind, call) pairs to run: all, or enough that any two of a family of models, an option
+    and a call meet once. The models of a family, or that have an option, take turns at the calls."""
     chosen = []
-    for option in dict.fromkeys(kind.option for kind in KINDS):
-        kinds = [kind for kind in KINDS if kind.option == option]
-        for turn, call in enumerate(CALLS):
+    for turn, call in enumerate(CALLS):
+        for shared in dict.fromkeys(_sharing(kind, call) for kind in KINDS):
+            kinds = [kind for kind in KINDS if _sharing(kind, call) == shared]
             working = [kind for kind in kinds if not refusal_of(kind, call)]
-            if working and not full and option != "plain":
-                # A refusal costs next to nothing, so each is tried.
-                resting = set(working) - {working[turn % len(working)]}
-                chosen += [(kind, call) for kind in kinds if kind not in resting]
-            else:
-                chosen += [(kind, call) for kind in kinds]
-    return chosen
+            # A refusal costs next to nothing, so each is tried.
+            resting = (
+                set() if full else set(working) - set(working[turn % (len(working) or 1) :][:1])
+            )
+            chosen += [(kind, call) for kind in kinds if kind not in resting]
+    return sorted(chosen, key=lambda cell: KINDS.index(cell[0]))

@@ -12,7 +12,7 @@ from docs.manual.reference import exports
 from tests.matrix import fits, run
 from tests.matrix.calls import CALLS
 from tests.matrix.fits import KINDS, OPTIONS
-from tests.matrix.table import FAMILIES, REFUSALS, cells, function_of, refusal_of
+from tests.matrix.table import FAMILIES, REFUSALS, cells, family_of, function_of, refusal_of
 
 CELLS = cells(full=os.environ.get("JAXINFLUENCE_MATRIX") == "full")
 
@@ -39,10 +39,12 @@ def test_each_cell(model):
     assert not complaints, "\n\n".join(complaints)
 
 
-def test_any_two_of_a_model_an_option_and_a_call_meet():
+def test_any_two_of_a_family_an_option_and_a_call_meet():
     def pairs(some):
         triples = [
-            (kind.model, kind.option, call) for kind, call in some if not refusal_of(kind, call)
+            (family_of(kind), kind.option, call)
+            for kind, call in some
+            if not refusal_of(kind, call)
         ]
         return {pair for triple in triples for pair in itertools.combinations(triple, 2)}
 

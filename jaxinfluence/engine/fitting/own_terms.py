@@ -8,7 +8,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from jaxinfluence.engine.arrays import Floats, norm, random_stream
+from jaxinfluence.engine.arrays import norm, random_stream
 from jaxinfluence.engine.fitting.certificate import Vicinity
 from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.likelihood import WEIGHT
@@ -55,20 +55,21 @@ def warn_of_equal_scores(solution: Solution) -> None:
     weights = columns[WEIGHT]
     if not weights.any() or _flaw(program, solution.likelihood.store.n):
         return
-    x = solution.bounds.move(solution.x, 0.1 * around.direction(rng))
+    direction, moved = around.direction(rng), weights * rng.uniform(0.5, 1.5, len(weights))
 
-    def score(weights: Floats) -> Floats:
-        return around.whitened(likelihood.replace({WEIGHT: weights}).gradient(x)[1])
-
-    moved = weights * rng.uniform(0.5, 1.5, len(weights))
-    with np.errstate(all="ignore"):
-        given = around.whitened(likelihood.gradient(x)[1])
+    @np.errstate(all="ignore")
+    def are_equal(distance: float) -> bool:
+        x = solution.bounds.move(solution.x, distance * direction)
+        given = likelihood.gradient(x)[1]
         # Differences leave out the prior.
         spread, mean = (
-            score(moved * weights.sum() / moved.sum()) - given,
-            score(2 * weights) - given,
+            around.whitened(likelihood.replace({WEIGHT: other}).gradient(x)[1] - given)
+            for other in (moved * weights.sum() / moved.sum(), 2 * weights)
         )
-    if norm(spread) < _EQUAL_SCORES * norm(mean) / len(weights) ** 0.5:
+        return norm(spread) < _EQUAL_SCORES * norm(mean) / len(weights) ** 0.5
+
+    # A bounded score, as of a Huber loss, is the same for all cases once x is far from them all.
+    if are_equal(0.1) and are_equal(1e-4):
         present = (columns[name][weights > 0] for name in program.code.reads)
         if any(np.any(column != column[0]) for column in present):
             warn(f"{_SAME} {_CURE}")

@@ -81,6 +81,11 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
     panel = {"y": np.sin(np.arange(303)), "g": np.arange(303) % 101}
     levels = ji.fit_cases(lambda t, c: -((c["y"] - t[c["g"]]) ** 2), np.zeros(101), panel)
     ji.deletion(levels)
+    codes = {"g": np.arange(120) % 3, "y": y.astype(int)}
+    ji.fit_cases(
+        lambda t, c: -((c["y"] - t[2] - jax.nn.one_hot(c["g"], 2) @ t[:2]) ** 2), [0] * 3, codes
+    )
+    ji.fit_cases(lambda t, c: -((c["g"] - t) ** 2), 0.0, codes, response="g").simulate()
     assert lowered >= {
         name
         for name in kernels.NAMES
