@@ -28,6 +28,7 @@ nav:
           - report.md
           - schemes.md
           - deletion.md
+          - significance.md
           - outliers.md
           - plots.md
           - verify.md

@@ -13,6 +13,7 @@ import numpy as np
 from benchmarks import contenders as c
 from benchmarks import factors as f
 from benchmarks import first_answer, scale
+from benchmarks import jackknife as j
 from benchmarks.deletion import every_case, every_group, fit_alone, mixed_fit, worst_error
 from benchmarks.measure import ROOT, measure, whole_process
 
@@ -186,6 +187,16 @@ def factors():
     compare("`drop_to_flip` there; our fit", measure(f.flip, repeats=2), measure(f.fit), 1 / 50)
 
 
+def jackknife():
+    header("job, and peer", "ours: cold, warm, peak", "peer: cold, warm, peak", "ratio", "target")
+    for kind, peer, theirs in [
+        ("linear", "pyfixest's CRV3", measure(j.pyfixest_crv3, "linear", repeats=2)),
+        ("effects", "pyfixest's CRV3", measure(j.pyfixest_crv3, "effects", repeats=1)),
+        ("logistic", "statsmodels refits", measure(j.statsmodels_loop, repeats=1)),
+    ]:
+        compare(f"jackknife, {kind}; {peer}", measure(j.ours, kind, repeats=3), theirs, 10)
+
+
 def limit():
     n, p = LARGE
     one_pass, flops = (
@@ -254,7 +265,7 @@ def sizes():
 
 PARTS = {
     part.__name__: part
-    for part in (peers, deletion, groups, first, cox, factors, limit, growth, sizes)
+    for part in (peers, deletion, groups, first, cox, factors, jackknife, limit, growth, sizes)
 }
 
 if __name__ == "__main__":

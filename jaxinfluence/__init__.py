@@ -15,6 +15,7 @@ from jaxinfluence import (
     timeseries,
 )
 from jaxinfluence.diagnostics import (
+    Changes,
     Deletion,
     Envelope,
     Flip,
@@ -22,6 +23,7 @@ from jaxinfluence.diagnostics import (
     InfluentialSets,
     LocalInfluence,
     Surface,
+    changes,
     deletion,
     delta,
     drop_to_flip,
@@ -52,6 +54,7 @@ from jaxinfluence.errors import (
 __version__ = "0.2.0"
 
 __all__ = [
+    "Changes",
     "Check",
     "ConvergenceError",
     "Deletion",
@@ -69,6 +72,7 @@ __all__ = [
     "Surface",
     "Unmasked",
     "Verification",
+    "changes",
     "closed_forms",
     "datasets",
     "deletion",

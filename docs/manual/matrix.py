@@ -20,12 +20,12 @@ def _tables():
 
     def mark(function, models):
         calls = [call for call in CALLS if function_of(call) == function]
-        # A family must agree, or else it needs two columns.
-        (mark,) = {
+        marks = {
             f"({general.index(refusal) + 1})" if refusal else "yes"
             for refusal in (refusal_of(Kind(model), call) for model in models for call in calls)
         }
-        return mark
+        # Where only some of a function's arguments are refused, the reason says which.
+        return " but ".join(sorted(marks, reverse=True))
 
     def names(calls):
         return ", ".join(f"`{name}`" for name in sorted(set(map(function_of, calls))))

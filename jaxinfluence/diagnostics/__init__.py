@@ -1,6 +1,7 @@
 """Diagnostics for any fit, one to a file with its result. Each is a derivative in ω, or a refit."""
 
 from jaxinfluence.diagnostics import results
+from jaxinfluence.diagnostics.changes import Changes, changes
 from jaxinfluence.diagnostics.deletion import (
     MAX_WORK,
     Deletion,
@@ -31,6 +32,7 @@ __all__ = [
     "EFFECT_LEVEL",
     "MAX_WORK",
     "MOST_EFFECTS",
+    "Changes",
     "Deletion",
     "Envelope",
     "Flip",
@@ -39,6 +41,7 @@ __all__ = [
     "LocalInfluence",
     "Surface",
     "band",
+    "changes",
     "check_draws",
     "choose_sets",
     "delete",

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,9 @@ from jaxinfluence.engine.fitting import (
     members_of,
     solution_of,
 )
-from jaxinfluence.engine.inputs import is_one_label, one_of, positions, set_labels
+from jaxinfluence.engine.inputs import is_one_label, noun_for, one_of, plural, positions, set_labels
 from jaxinfluence.engine.refitting import (
+    MAX_WORK,
     Removal,
     Sets,
     measure_deletions,
@@ -30,7 +31,6 @@ from jaxinfluence.engine.refitting import (
 from jaxinfluence.errors import InputError, warn
 from jaxinfluence.typing import CaseSets, Parameters, PerCase
 
-MAX_WORK = 5e10
 MAX_SETS = 2**22
 _MEASURES = ("displacement", "cook_distance", "partial", "statistic")
 
@@ -53,6 +53,7 @@ class Deletion:
         method: `"exact"` or `"one-step"`.
         term_only: True if other terms of the likelihood still read a deleted case's data, so that
             these are not the fits to the data without it.
+        unit: What each refit leaves out, or a set of: `"case"`, `"row"` or `"state"`, say.
     """
 
     displacement: Floats
@@ -67,6 +68,7 @@ class Deletion:
     _estimate: Floats
     term_only: bool = False
     _tiers: Ints | None = None
+    unit: str = "case"
 
     @property
     def labels(self) -> pd.Index:
@@ -101,7 +103,8 @@ class Deletion:
     def __repr__(self) -> str:
         shown = [name for name in _MEASURES if getattr(self, name) is not None]
         return results.summary(
-            f"Deletion, {self.method}: {len(self.converged):,} refits",
+            f"Deletion, {self.method}: {len(self.converged):,} refits"
+            + ("" if self.unit in ("case", "point") else f" without {plural(self.unit)}"),
             results.parameters_row(self.of),
             *((name, results.leaders(self.top(4, by=name))) for name in shown),
             ("on a bound", results.cases(self.labels[self.at_bound]))
@@ -176,6 +179,7 @@ def delete(
         _estimate=solution.theta[measures.columns],
         term_only=any(one.term_only for one in (removal, reduced) if one is not None),
         _tiers=read_only(measures.tiers),
+        unit=solution.unit,
     )
     return result, measures.xs
 
@@ -245,4 +249,4 @@ def deletion(
         result = delete(removal, members, labels, chosen, one_step, reduced)[0]
     if result.term_only:
         warn(TERM_ONLY)
-    return result
+    return result if groups is None else replace(result, unit=noun_for(labels.name))

@@ -19,11 +19,11 @@ from jaxinfluence.engine.arrays import Floats, Ints
 from jaxinfluence.engine.fitting import (
     Covariance,
     Solution,
-    standard_errors,
 )
+from jaxinfluence.engine.inference import se_slope, wald_test
 from jaxinfluence.engine.optimise import Failure
 from jaxinfluence.engine.refitting import MOST_ESTIMATES, Removal
-from jaxinfluence.engine.sensitivity import robust_se_slope, wald
+from jaxinfluence.engine.sensitivity import wald
 from jaxinfluence.schemes import bind, case_weights
 
 _ONE_AT_A_TIME = 8  # up to this many cases to go, each is chosen by exact refits
@@ -38,16 +38,21 @@ _SETBACKS = 3  # steps that fail to lower the margin, after which the search giv
 
 @dataclass(frozen=True)
 class Step:
-    """A refit without some cases, and its margin: how far it is from the flip."""
+    """A refit without some units, with its test, and its margin: how far it is from the flip."""
 
     cases: Ints
     solution: Solution
     se: float
+    critical: float
+    p_value: float
     margin: float
 
 
 class FlipSearch:
-    """Deletes cases until margin = side·θ̂ⱼ + width·seⱼ is at most zero, for j = `position`.
+    """Deletes cases until margin = side·θ̂ⱼ + width·c·seⱼ is at most zero, for j = `position`.
+
+    c is each refit's critical value at the level `alpha`, and `width` is 0 or ±1. Where the
+    solution has `groups`, those take the place of the cases throughout.
 
     Cases are numbered over all processes. Every decision uses only values that all of them hold, so
     they take the same steps.
@@ -59,9 +64,15 @@ class FlipSearch:
     """
 
     def __init__(
-        self, removal: Removal, covariance: Covariance, position: int, side: float, width: float
+        self,
+        removal: Removal,
+        covariance: Covariance,
+        position: int,
+        side: float,
+        width: float,
+        alpha: float,
     ) -> None:
-        self.covariance = covariance
+        self.covariance, self.alpha = covariance, alpha
         self.removal, self.position, self.side, self.width = removal, position, side, width
         self.full = self._state(np.empty(0, int), removal.solution)
         self.visited = [self.full]
@@ -70,11 +81,12 @@ class FlipSearch:
         self.small = self.pool.count <= _SMALL
 
     def _state(self, cases: Ints, solution: Solution) -> Step:
-        se = float(
-            standard_errors(solution, self.covariance, np.array([self.position]))[self.position]
-        )
-        offset = self.width * se if self.width else 0.0
-        return Step(cases, solution, se, float(self.side * solution.theta[self.position] + offset))
+        test = wald_test(solution, self.covariance, np.array([self.position]))
+        se, critical = float(test.se[self.position]), test.critical(self.alpha)
+        offset = self.width * critical * se if self.width else 0.0
+        p_value = test.columns(np.array([self.position]), self.alpha)["p_value"].item()
+        margin = float(self.side * solution.theta[self.position] + offset)
+        return Step(cases, solution, se, critical, p_value, margin)
 
     def without(self, cases: Ints, near: Step) -> Step | None:
         """The exact refit without these cases, started from `near`; None if it has no margin."""
@@ -93,12 +105,11 @@ class FlipSearch:
         solution, column = state.solution, self.removal.column
         weights = bind(case_weights(), solution)
         gains = self.side * wald.estimate_slope(solution, weights, self.position)
-        if self.width and self.covariance.robust:
-            clusters = self.covariance.clusters
-            gains += self.width * robust_se_slope(solution, weights, self.position, clusters)
-        elif self.width:
-            gains += self.width * wald.se_slope(solution, weights, self.position)
-        return np.where(solution.likelihood.store.columns[column] > 0, gains, -np.inf)
+        if self.width:
+            slope = se_slope(solution, self.covariance, weights, self.position, state.se)
+            gains += self.width * state.critical * slope
+        present = self.removal.by_unit(solution.likelihood.store.columns[column]) > 0
+        return np.where(present, self.removal.by_unit(gains), -np.inf)
 
     def _newton_steps(self, solution: Solution, cases: Ints) -> tuple[Floats, Floats]:
         """side·θ̂ⱼ after a step without each case, and the case's share of the information."""

@@ -10,8 +10,8 @@ import pandas as pd
 
 from jaxinfluence.diagnostics import results
 from jaxinfluence.engine.arrays import Bools, Floats, Ints, read_only
-from jaxinfluence.engine.fitting import Fit, at_level, solution_of
-from jaxinfluence.engine.inputs import set_labels, show, whole_number
+from jaxinfluence.engine.fitting import Fit, in_units, solution_of
+from jaxinfluence.engine.inputs import plural, set_labels, show, whole_number
 from jaxinfluence.engine.optimise import Failure
 from jaxinfluence.engine.refitting import (
     MOST_ESTIMATES,
@@ -21,7 +21,7 @@ from jaxinfluence.engine.refitting import (
     warn_of_failures,
 )
 from jaxinfluence.errors import InputError
-from jaxinfluence.typing import Label, Parameters
+from jaxinfluence.typing import Label, Parameters, PerCase
 
 Cases = tuple[int, ...]
 
@@ -48,6 +48,7 @@ class InfluentialSets:
             separation. These matter too.
         screened: How many sets were scored by one step.
         of: Names of the parameters of interest.
+        unit: What the sets are of, such as `"case"`, `"row"` or `"state"`.
     """
 
     sets: tuple[tuple[Label, ...], ...]
@@ -60,6 +61,7 @@ class InfluentialSets:
     of: tuple[str, ...]
     _candidates: pd.DataFrame
     _change: pd.DataFrame
+    unit: str = "case"
 
     @property
     def threshold(self) -> float:
@@ -87,7 +89,7 @@ class InfluentialSets:
 
     def __repr__(self) -> str:
         return results.summary(
-            "Influential sets",
+            "Influential sets" + ("" if self.unit == "case" else f" of {plural(self.unit)}"),
             ("thresholds by size", ", ".join(f"{limit:.4g}" for limit in self.thresholds)),
             results.parameters_row(self.of),
             ("sets", results.leaders(self.top(6)) if self.sets else "none found"),
@@ -256,6 +258,7 @@ def influential_sets(
     threshold: float | None = None,
     pool: int = 40,
     level: str = "case",
+    groups: PerCase | None = None,
 ) -> InfluentialSets:
     """Find sets of cases that are influential together (after Kim and Jeong 1992, §3.2).
 
@@ -275,6 +278,7 @@ def influential_sets(
             many, out of their 1 − 0.05ᵐ region.
         pool: How many cases may be combined.
         level: For `ji.fit_latent`, whose cases are groups, `"row"` removes rows instead.
+        groups: A column's name or an array: combine whole clusters, which then count as the cases.
 
     Examples:
         >>> fit = ji.models.linear("boxcox(y) ~ x", ji.datasets.load("masked_pair"))
@@ -284,7 +288,7 @@ def influential_sets(
     """
     from scipy.special import chdtri
 
-    solution = at_level(solution_of(fit), level)
+    solution = in_units(solution_of(fit), level, groups)
     chosen = solution.layout.select(of)
     if whole_number(max_size, "max_size", 1) > LARGEST_SET or whole_number(pool, "pool", 1) > 1000:
         raise InputError(
@@ -322,7 +326,7 @@ def _result(search: _BeamSearch) -> InfluentialSets:
     """Label the refitted sets, by falling displacement, and warn of those that failed."""
     solution, verdicts = search.solution, _verdicts(search)
     order = sorted(search.exact, key=lambda cases: -np.nan_to_num(search.exact[cases], nan=-1.0))
-    index = set_labels(solution.labels, map(np.array, order))
+    index = set_labels(solution.unit_labels, map(np.array, order))
     columns = {
         "size": list(map(len, order)),
         "displacement": [search.exact[cases] for cases in order],
@@ -345,6 +349,7 @@ def _result(search: _BeamSearch) -> InfluentialSets:
         unconverged=tuple(index[failed]),
         screened=search.screened,
         of=results.interest(solution, search.chosen),
+        unit=solution.unit,
         _candidates=frame,
         _change=pd.DataFrame((thetas - solution.theta)[kept], index[kept], solution.layout.names),
     )

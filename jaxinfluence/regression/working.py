@@ -77,7 +77,7 @@ class Working:
         if family.weights_are_precisions and np.any(weights[self.present] != 1):
             raise InputError(
                 f"{call} estimates the dispersion with one case a row, so it cannot take frequency "
-                "weights. Repeat the rows, and fit again."
+                "or sampling weights. Repeat the rows, or use ji.deletion or ji.changes."
             )
         cases = np.where(self.present[:, None], self.model.by_case(solution, _case), 0.0)
         root, self.pearson, self.deviance, self.magnitude = cases.T * np.sqrt(weights)

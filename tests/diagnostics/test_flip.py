@@ -137,7 +137,7 @@ def test_the_default_is_the_fits_own_choice():
     x, y = normal_data(n=18, p=2)
     fit, firms = fit_normal(x, y), np.arange(18) % 6
     assert ji.drop_to_flip(fit, "beta[1]").cov == "model"
-    fit._solution.model.covariance = Covariance(True, firms)
+    fit._solution.model.covariance = Covariance("robust", firms)
     assert ji.drop_to_flip(fit, "beta[1]").se == pytest.approx(
         least_squares_sandwich(x, y, firms)[1][1]
     )
@@ -162,7 +162,7 @@ def test_a_sandwich_that_vanishes_flips_nothing():
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"cov": "HC1"}, "cov"),
+        ({"cov": "HC4"}, "cov"),
         ({"cov": "model", "cluster": np.arange(18)}, "Leave one"),
         ({"cluster": np.arange(5)}, "cluster"),
         ({"cluster": np.ones(18)}, "two clusters"),

@@ -182,8 +182,7 @@ def a_deletion_is_a_fresh_fit(kind, of=False, level="case"):
 
 @call("deletion(groups=)")
 def deleting_a_group_is_a_fresh_fit(kind):
-    groups = kind.data.pair.to_numpy() if kind.is_series else "pair"
-    result = shown(ji.deletion(kind.fit, groups=groups, of=kind.watched))
+    result = shown(ji.deletion(kind.fit, groups=pairs(kind), of=kind.watched))
     rows = kind.data.index[kind.data.pair == 2]
     assert_same_estimates(kind, result.params.loc[2], kind.fit_to(kind.without(rows, "row")))
     if kind.option == "factor" and not kind.model.startswith("fit"):
@@ -220,19 +219,64 @@ def a_set_has_its_exact_displacement(kind, of=False, level="case"):
     assert_allclose(found.displacement[:3], exact.displacement, rtol=1e-6)
 
 
+def assert_same_test(kind, found, fresh, **options):
+    expected = fresh.summary(kind.watched, **options).iloc[0]
+    assert_same_estimates(kind, pd.Series({kind.watched: found["estimate"]}), fresh)
+    assert_allclose([found["se"], found["p_value"]], expected[["se", "p_value"]], rtol=1e-3)
+
+
+def pairs(kind):
+    return kind.data.pair.to_numpy() if kind.is_series else "pair"
+
+
+@call("Fit.summary")
+def a_summary_is_near_the_information(kind):
+    table = kind.fit.summary()
+    assert table.estimate.equals(kind.fit.params) and table.se.isna().equals(kind.fit.se.isna())
+    assert 0.7 < table.se[kind.watched] / kind.fit.se[kind.watched] < 1.4
+
+
+@call("Fit.summary(cov='jackknife')")
+def the_jackknife_is_made_of_deletions(kind):
+    found = kind.fit.summary(kind.watched, cov="jackknife", cluster="pair")
+    moves = ji.deletion(kind.fit, groups="pair", of=kind.watched).change[kind.watched]
+    assert_allclose(found.se, np.sqrt((1 - 1 / len(moves)) * np.sum(moves**2)), rtol=1e-6)
+
+
+@call("changes")
+@call("changes(cluster=)", cov="HC1", cluster="pair")
+def each_change_is_a_fresh_fits_test(kind, **options):
+    result = shown(ji.changes(kind.fit, of=kind.watched, **options))
+    label = result.labels[5]
+    found = result.to_frame().loc[label].iloc[0]
+    assert_same_test(kind, found, kind.fit_to(kind.without([label])), **options)
+
+
 @call("drop_to_flip")
 @call("drop_to_flip(cluster=)", change="significance", cluster="pair")
 @call("drop_to_flip(level='row')", level="row")
+@call("drop_to_flip(groups=)", groups="pair")
 def a_flip_is_a_fresh_fit(kind, level="case", **options):
+    options |= {"groups": pairs(kind)} if "groups" in options else {}
     flip = shown(ji.drop_to_flip(kind.fit, kind.watched, max_share=0.3, level=level, **options))
     if not flip.achieved:
         assert not len(flip.cases)
         return
-    fresh = kind.fit_to(kind.without(flip.cases, level))
-    assert_same_estimates(kind, pd.Series({kind.watched: flip.refit}), fresh)
-    covariance = fresh.robust_cov("pair") if options else fresh.cov
-    at = fresh.params.index.get_loc(kind.watched)
-    assert_allclose(flip.refit_se, np.sqrt(covariance[at, at]), rtol=1e-4)
+    if "groups" in options:
+        fresh = kind.fit_to(kind.data[~kind.data.pair.isin(flip.cases)])
+    else:
+        fresh = kind.fit_to(kind.without(flip.cases, level))
+    found = {"estimate": flip.refit, "se": flip.refit_se, "p_value": flip.refit_p_value}
+    assert_same_test(kind, found, fresh, cluster=options.get("cluster"))
+
+
+@call("influential_sets(groups=)")
+def a_set_of_groups_has_its_exact_displacement(kind):
+    options = {"groups": pairs(kind), "of": kind.watched}
+    found = shown(ji.influential_sets(kind.fit, max_size=2, pool=4, threshold=1e-3, **options))
+    exact = ji.deletion(kind.fit, **options)
+    singles = found.candidates.query("size == 1").displacement
+    assert_allclose(singles, exact.displacement[[pair for (pair,) in singles.index]], rtol=1e-6)
 
 
 @call("Fit.robust_cov")
@@ -257,17 +301,20 @@ def clean_data_have_few_outliers(kind):
 
 
 @call("report")
-@call("report(of=)", of=True)
-def a_report_gives_exact_displacements(kind, of=False):
-    report = ji.report(kind.fit, of=interest(kind, of))
+@call("report(of=, level='row')", of=True, level="row")
+@call("report(of=, groups=)", of=True, grouped=True)
+def a_report_gives_exact_displacements(kind, of=False, level="case", grouped=False):
+    options = {"of": interest(kind, of), "level": level}
+    report = ji.report(kind.fit, groups=pairs(kind) if grouped else None, **options)
     assert not re.search(r"\bnan\b", report.summary, re.I) and str(report)
     assert report._repr_html_()
     if kind.option == "matrix-free":  # it has curvatures, but no refits
         assert report.leading.empty
         return
     leading = report.leading.iloc[0]
-    exact = ji.deletion(kind.fit, sets=[list(leading["cases"])], of=interest(kind, of))
-    assert_allclose(leading["displacement"], exact.displacement, rtol=1e-6)
+    which = {"groups": pairs(kind)} if grouped else {"sets": [list(leading["cases"])]}
+    exact = ji.deletion(kind.fit, **which, **options)
+    assert_allclose(leading["displacement"], exact.top(1), rtol=1e-6)
 
 
 @call("verify")

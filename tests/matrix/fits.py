@@ -42,17 +42,17 @@ OPTIONS = {
     "fit": ["fixed", "bound", "factor", "matrix-free"],
     "fit_cases": ["weights", "fixed", "bound", "factor", "matrix-free", "prior"],
     "fit_latent": ["weights", "fixed", "bound", "singular", "prior"],
-    "linear": ["weights", "fixed", "factor"],
+    "linear": ["weights", "fixed", "factor", "sampling"],
     "Box-Cox": ["weights", "fixed"],
-    "binomial": ["weights"],
+    "binomial": ["sampling"],
     "poisson": ["fixed", "factor"],
-    "gamma": ["weights"],
+    "gamma": ["weights", "sampling"],
     "negative binomial": ["bound"],
     "power link": [],
     "mixed": ["fixed", "bound", "singular"],
     "REML": ["singular"],
     "Poisson mixed": ["bound"],
-    "cox": ["weights", "fixed"],
+    "cox": ["weights", "fixed", "sampling"],
     **{name: [] for name in ORDERS},
     "AR(2)": ["gaps", "regressors", "fixed"],
     "ARIMA(0,1,1)": ["bound", "regressors"],
@@ -178,7 +178,8 @@ def _ready_made(model, option, data, fixed, start):
     if model in MIXED:
         random = "x" if option == "singular" else "1"
         return ji.models.mixed(f"y ~ {terms}", data, "g", random=random, **MIXED[model], **shared)
-    shared["weights"] = "w" if option == "weights" else None
+    shared["weights"] = "w" if option in ("weights", "sampling") else None
+    shared["weighting"] = option if option == "sampling" else None
     if model == "cox":
         return ji.models.cox(f"y ~ {terms}", data, event="event", **shared)
     if model in GLMS:

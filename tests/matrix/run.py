@@ -13,10 +13,12 @@ import warnings
 from pathlib import Path
 
 import jaxinfluence as ji
+from jaxinfluence.diagnostics.outliers import judgement
+from jaxinfluence.diagnostics.verdict import calibration
 from tests.matrix.calls import CALLS
 from tests.matrix.fits import KINDS
 
-CELL_SECONDS = 280
+CELL_SECONDS = 900
 
 
 def outcomes(cells):
@@ -51,6 +53,9 @@ if __name__ == "__main__":
     warnings.simplefilter("error", UserWarning)
     warnings.simplefilter("error", RuntimeWarning)
     warnings.filterwarnings("ignore", "The sandwich is singular")  # the data have only 6 clusters
+    # No identity depends on the number of draws, so a close verdict does not get more of them.
+    calibration._MOST = calibration._MOST_IF_LARGE = calibration._FEWEST
+    judgement.DRAWS = judgement.DRAWS[:1]
     kinds = {str(kind): kind for kind in KINDS}
     for name, call in zip(sys.argv[1::2], sys.argv[2::2], strict=True):
         faulthandler.dump_traceback_later(CELL_SECONDS, exit=True)

@@ -71,9 +71,14 @@ REFUSALS = [
         MODELS - SERIES,
     ),
     Refusal(
-        "The points of a series are dependent, so they have no weights.",
+        "The points of a series are dependent, so they have no weights, and no sandwich or "
+        "jackknife.",
         "needs case weights, and the points of this .* are dependent",
-        _calls("schemes.case_weights", "drop_to_flip", "Fit.robust_cov"),
+        [
+            *_calls("schemes.case_weights", "drop_to_flip", "Fit.robust_cov"),
+            "Fit.summary(cov='jackknife')",
+            "changes(cluster=)",
+        ],
         SERIES,
     ),
     Refusal(
@@ -92,7 +97,13 @@ REFUSALS = [
         "The model is ready made.",
         "is ready made",
         _calls("models.build"),
-        MODELS - {"fit", "fit_cases", "fit_latent"},
+        REGRESSIONS | SERIES,
+    ),
+    Refusal(
+        "A Cox model has no response to describe.",
+        "The response must be the name of a column",
+        _calls("models.build"),
+        {"cox"},
     ),
     Refusal(
         "The call integrates a density, which needs `ji.fit_cases(..., response=)`.",
@@ -118,6 +129,13 @@ REFUSALS = [
         _BY_HAT_MATRIX,
         REGRESSIONS - {"Box-Cox"},
         "fixed",
+    ),
+    Refusal(
+        "With `weighting=`, a row is not one case, as the estimate of a dispersion would need.",
+        "cannot take frequency or sampling weights",
+        _BY_HAT_MATRIX,
+        {"linear", "gamma"},
+        "sampling",
     ),
     Refusal(
         "The call is for a linear model.",
@@ -161,6 +179,8 @@ REFUSALS = [
             "deletion",
             "influential_sets",
             "drop_to_flip",
+            "changes",
+            "Fit.summary",
             "Fit.robust_cov",
             "envelope",
             "unmask",
@@ -186,6 +206,12 @@ def family_of(kind):
     return next(name for name, models in FAMILIES.items() if kind.model in models)
 
 
+def is_resting(kind, call):
+    """REML takes three times as long to compile, so it makes only every third call of a mixed
+    model."""
+    return kind.model == "REML" and list(CALLS).index(call) % 3 and kind.option == "plain"
+
+
 def _sharing(kind, call):
     """The kinds that take turns at a call share this. What is for a series meets every order."""
     if kind.option != "plain":
@@ -195,7 +221,8 @@ def _sharing(kind, call):
 
 def cells(full=False):
     """The (kind, call) pairs to run: all, or enough that any two of a family of models, an option
-    and a call meet once. The models of a family, or that have an option, take turns at the calls."""
+    and a call meet once. The models of a family, or that have an option, take turns at the
+    calls."""
     chosen = []
     for turn, call in enumerate(CALLS):
         for shared in dict.fromkeys(_sharing(kind, call) for kind in KINDS):
@@ -205,5 +232,6 @@ def cells(full=False):
             resting = (
                 set() if full else set(working) - set(working[turn % (len(working) or 1) :][:1])
             )
+            resting |= {kind for kind in working if not full and is_resting(kind, call)}
             chosen += [(kind, call) for kind in kinds if kind not in resting]
     return sorted(chosen, key=lambda cell: KINDS.index(cell[0]))

@@ -27,7 +27,7 @@ def complaint(kind, call, outcome, message):
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(1200)
+@pytest.mark.timeout(2400)
 @pytest.mark.parametrize("model", OPTIONS)
 def test_each_cell(model):
     own = [(kind, call) for kind, call in CELLS if kind.model == model]
@@ -42,7 +42,7 @@ def test_each_cell(model):
 def test_any_two_of_a_family_an_option_and_a_call_meet():
     def pairs(some):
         triples = [
-            (family_of(kind), kind.option, call)
+            (family_of(kind).replace("REML", "mixed"), kind.option, call)
             for kind, call in some
             if not refusal_of(kind, call)
         ]

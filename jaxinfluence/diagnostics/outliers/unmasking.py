@@ -13,7 +13,7 @@ from jaxinfluence.engine.fitting import Fit, Solution, solution_of
 from jaxinfluence.engine.inputs import show_all, whole_number
 from jaxinfluence.engine.optimise import Failure
 from jaxinfluence.engine.refitting import Removal, simulator
-from jaxinfluence.errors import InputError
+from jaxinfluence.errors import InputError, warn
 from jaxinfluence.typing import Simulator
 
 
@@ -202,6 +202,8 @@ def unmask(fit: Fit, *, simulate: Simulator | None = None, seed: int = 0) -> Unm
         raise InputError(
             f"ji.unmask {obstacle}. ji.report and ji.influential_sets ask less of a fit."
         )
+    if (reason := solution.model.uncalibrated) and simulate is None:
+        warn(f"The forward search gives no verdict, because {reason}.")
     search = ForwardSearch(Removal(solution, "ji.unmask"), simulate is not None)
     draw = simulator(search.reference, simulate, seed)
     return _result(search, uncalibrated(search) if draw is None else calibrated(search, draw))

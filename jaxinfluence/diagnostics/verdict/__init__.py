@@ -15,7 +15,7 @@ from jaxinfluence.diagnostics.verdict.findings import Evidence
 from jaxinfluence.diagnostics.verdict.influence import REAL_MOVE, Finding, positions
 from jaxinfluence.diagnostics.verdict.judging import Verdict, judge
 from jaxinfluence.diagnostics.verdict.screening import Screen, schemes_passed
-from jaxinfluence.diagnostics.verdict.trials import Cases, Trial, Z, signed
+from jaxinfluence.diagnostics.verdict.trials import Cases, Trial
 
 __all__ = [
     "LEVELS",
@@ -26,9 +26,7 @@ __all__ = [
     "Screen",
     "Trial",
     "Verdict",
-    "Z",
     "judge",
     "positions",
     "schemes_passed",
-    "signed",
 ]

@@ -152,6 +152,8 @@ class Reference:
         """
         draws = self.largest[test]
         while True:
+            if test == "case" and len(draws) >= _FEWEST and not max(draws) > 0:
+                raise NoReference("no refit could be made in the data simulated from the fit")
             matches = sum(drawn >= displacement * (1 - _TIE) for drawn in draws)
             # The single case's limit is reported, so it needs some draws whatever the grade.
             if matches > _SLACK + _BORDERLINE * len(draws) and (

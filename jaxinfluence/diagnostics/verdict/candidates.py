@@ -63,7 +63,7 @@ class Candidates:
         self.removal, self.chosen = removal, chosen
         self.present = np.flatnonzero(removal.weights)
         self.vital: list[int] = []
-        self._labels = removal.solution.labels[self.present]
+        self._labels = removal.solution.unit_labels[self.present]
         self.alone = [self._rank(screen.by_case) for screen in screens if screen.width]
         self.together = self.alone[:1]
         self._curvatures = next((own.by_case for own in screens if own.width), np.empty(0))
@@ -75,6 +75,10 @@ class Candidates:
             self.alone.append(leaders[0])
             self.together += leaders
             self.vital = leaders[1][: np.count_nonzero(leverage > _SOLE_SUPPORT)].tolist()
+        if not self.alone:  # as for groups of a series' points, which have no weights
+            xs = removal.refits(self.present[:, None]).xs
+            scores = quadratic_displacement(removal.solution, xs, chosen)
+            self.alone = self.together = [self.present[ranked(scores, self._labels)]]
 
     def _rank(self, scores: Floats) -> Ints:
         return self.present[ranked(scores[self.present], self._labels)]
@@ -102,9 +106,11 @@ class Candidates:
         return [(first, first + 1) for first in firsts[largest(scores, _LEADERS)].tolist()]
 
     def set_sizes(self) -> list[int]:
-        """The sizes that are a small share of the cases, and leave one for each parameter."""
+        """The sizes that are a small share of the cases, and leave one for each parameter,
+        or else two groups."""
         most = max(len(self.present) // _CASES_PER_MEMBER, 2)
-        spare = len(self.present) - int(self.removal.solution.free.sum())
+        solution = self.removal.solution
+        spare = len(self.present) - (2 if solution.groups else int(solution.free.sum()))
         return [size for size in _SET_SIZES if size <= min(most, spare)]
 
     def sets(self, size: int, without: list[int], pairs: int = 1) -> list[Cases]:

@@ -14,9 +14,10 @@ from jaxinfluence.diagnostics.verdict.influence import (
     positions,
 )
 from jaxinfluence.diagnostics.verdict.search import InfluenceSearch, strongest_first
-from jaxinfluence.diagnostics.verdict.trials import Cases, Trial, signed
+from jaxinfluence.diagnostics.verdict.trials import Cases, Trial
 from jaxinfluence.engine.arrays import Ints
 from jaxinfluence.engine.fitting import Fit, Solution
+from jaxinfluence.engine.inference import signed
 from jaxinfluence.engine.optimise import hessian_along
 from jaxinfluence.engine.refitting import Removal, simulator
 from jaxinfluence.errors import ConvergenceError, IdentifiabilityError
@@ -76,7 +77,11 @@ class Evidence:
 
 def _unmasked(solution: Solution, simulate: Any, seed: int, notes: list[str]) -> Unmasked | None:
     """The result of `unmask`; or None, with the reason added to `notes`."""
-    if (obstacle := obstacle_to_unmasking(solution)) is not None:
+    if solution.groups is not None:
+        reason = "That judges single cases: leave out `groups` for it."
+    elif solution.model.uncalibrated and simulate is None:
+        reason = "It cannot allow for these weights."
+    elif (obstacle := obstacle_to_unmasking(solution)) is not None:
         reason = f"That {obstacle}."
     elif work(solution) > _QUICK_WORK:
         reason = "It is slow with so many parameters: call ji.unmask for it."

@@ -13,6 +13,7 @@ from jaxinfluence.engine.refitting import Draw
 REAL_MOVE = 1.0
 """The least move of an estimate, in standard errors, that can be a finding. A smaller one is within
 the estimate's own uncertainty, however rare it may be."""
+_FEW_GROUPS = 0.2  # of the groups; with more set aside, the rest no longer stand for the data
 _ROUNDS = 5  # of setting findings aside and searching again, at most
 
 
@@ -107,7 +108,9 @@ def _graded(search: InfluenceSearch, reference: Reference) -> list[Finding]:
         found = _round(search, reference)
         unusual = [finding for finding in found if finding.kind == "unusual"]
         named = tuple(sorted(positions(unusual)))
-        if not named or not search.deletes or (later := search.without(named)) is None:
+        units = len(search.solution.unit_labels)
+        too_many = search.solution.groups and len(search.aside + named) > _FEW_GROUPS * units
+        if not named or too_many or not search.deletes or (later := search.without(named)) is None:
             return graded + found
         graded, search = graded + unusual, later
     return graded
@@ -131,7 +134,11 @@ def _confirmed(
 def judge_influence(search: InfluenceSearch, draw: Draw | None) -> Influence:
     """Test the leading cases and sets. Nothing is simulated unless one moves an estimate enough."""
     if draw is None:
-        return Influence(obstacle="this likelihood has no simulator")
+        return Influence(
+            obstacle=search.solution.model.uncalibrated or "this likelihood has no simulator"
+        )
+    if search.solution.groups is not None and search.solution.model.series:
+        return Influence(obstacle="only single points and patches of a series are calibrated")
     most = None if search.solution.model.series else 2
     if not any(trial.reach >= REAL_MOVE for trial in search.singles + search.leading[:most]):
         return Influence()

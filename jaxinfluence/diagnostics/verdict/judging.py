@@ -1,16 +1,15 @@
 """From a fit to the evidence on which the report is written."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxinfluence.diagnostics import screen_effects
 from jaxinfluence.diagnostics.verdict.findings import Evidence, gather
 from jaxinfluence.diagnostics.verdict.screening import Screen, is_constant, screen
 from jaxinfluence.diagnostics.verdict.search import InfluenceSearch
-from jaxinfluence.diagnostics.verdict.trials import errors_of, is_wide
+from jaxinfluence.diagnostics.verdict.trials import is_wide, tests_of
 from jaxinfluence.engine.arrays import Floats, Ints
 from jaxinfluence.engine.fitting import (
     MANY_LEVELS,
@@ -18,11 +17,12 @@ from jaxinfluence.engine.fitting import (
     Covariance,
     Fit,
     Solution,
-    choose_covariance,
+    deleting_column,
+    in_units,
     solution_of,
-    vanishing,
 )
-from jaxinfluence.engine.inputs import whole_number
+from jaxinfluence.engine.inference import choose_covariance
+from jaxinfluence.engine.inputs import plural, whole_number
 from jaxinfluence.engine.refitting import simulator
 from jaxinfluence.errors import InputError, warn
 
@@ -36,7 +36,8 @@ def _screens(
         if not given:
             raise InputError("schemes must hold at least one scheme; None in it is the default.")
         return [(scheme, screen(solution, scheme, of)) for scheme in given]
-    first, *others = solution.model.report_schemes()
+    # The other schemes perturb single cases, which say little of a group.
+    first, *others = solution.model.report_schemes()[: 1 if solution.groups else None]
     screens = [(first, screen(solution, first, of))]
     for scheme in others:
         try:
@@ -94,14 +95,11 @@ def _errors(
     """
     if not solution.has_metric:
         return None
-    se = errors_of(solution, covariance, chosen)
-    free = chosen[solution.free[chosen]]
-    if covariance.robust and len(lost := free[np.isnan(se[free])]):
-        if len(lost) == len(free):
-            raise InputError(vanishing(solution, lost))
-        notes.append(f"Some moves could not be judged. {vanishing(solution, lost)}")
+    test = tests_of(solution, covariance, chosen)
+    if reason := test.untestable(solution, covariance, chosen):
+        notes.append(f"Some moves could not be judged. {reason}")
         warn(notes[-1])
-    return se
+    return test.se
 
 
 @dataclass(frozen=True)
@@ -128,10 +126,20 @@ class Verdict:
 
 
 def judge(
-    fit: Fit, schemes: Any, of: Any, simulate: Any, seed: int, cov: Any, cluster: Any
+    fit: Fit,
+    schemes: Any,
+    of: Any,
+    simulate: Any,
+    seed: int,
+    cov: Any,
+    cluster: Any,
+    groups: Any,
+    level: str,
 ) -> Verdict:
     """Screen the cases, then refit and test them if the fit allows. See `ji.report`."""
-    solution, notes = solution_of(fit), list[str]()
+    solution, notes = in_units(solution_of(fit), level, groups), list[str]()
+    if groups is not None and solution.has_metric:
+        deleting_column(solution, "A report on groups")
     chosen = solution.layout.select(of := _affordable(solution, of, notes))
     covariance = choose_covariance(solution, cov, cluster)
     se = _errors(solution, chosen, covariance, notes)
@@ -148,14 +156,19 @@ def judge(
             warn(TERM_ONLY)
             notes.append(TERM_ONLY)
         others = 'level="row"' if solution.model.latent else "groups=..."
+        how = (
+            "ji.influence_graph does"
+            if solution.groups
+            else f"ji.deletion(fit, {others}) and ji.influence_graph do"
+        )
         notes += [
-            f"The entries of {screen.local.scheme} are not cases, and were not refitted. "
-            f"ji.deletion(fit, {others}) and ji.influence_graph do that."
+            f"The entries of {screen.local.scheme} are not {plural(solution.unit)}, and were not "
+            f"refitted. {how} that."
             for screen in screens
             if not screen.width
         ]
     misfit = solution.model.series.misfit(solution) if solution.model.series else None
-    effects = screen_effects(solution)
+    effects = screen_effects(replace(solution, groups=None))
     return Verdict(
         solution, chosen, screens, shown, evidence, notes, covariance, se, misfit, effects
     )

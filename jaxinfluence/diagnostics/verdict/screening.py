@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxinfluence.diagnostics import LocalInfluence, exceeds, has_individual, local_influence
 from jaxinfluence.engine.arrays import Bools, Floats, Ints
 from jaxinfluence.engine.fitting import Fit, Solution, by_row
 from jaxinfluence.engine.inputs import by_case_and_column
-from jaxinfluence.schemes import Scheme
+from jaxinfluence.schemes import Scheme, case_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,14 +70,17 @@ def can_screen(solution: Solution, of: Any) -> bool:
 
 
 def screen(solution: Solution, scheme: Scheme | None, of: Any) -> Screen:
-    """The local influence under one scheme, with how its entries of ω map to the cases."""
+    """The local influence under one scheme, with how its entries of ω map to the units."""
+    groups = solution.groups
+    if scheme is None and groups is not None and solution.deleting.is_weight:
+        scheme = case_weights(pd.Series(groups.labels[groups.codes], solution.labels))
     local = local_influence(Fit(solution), scheme, of=_screened(solution, of))
-    labels, cases = local.labels, solution.labels
+    labels, cases = local.labels, solution.unit_labels
     width, rest = divmod(len(labels), len(cases))
     if by_case_and_column(labels) and width > 1 and not rest:
         labels = labels[::width].droplevel(-1)
-    by_case = labels.equals(cases) and not local._domain.by_group
-    if scheme is not None and solution.model.latent is not None:
+    by_case = labels.equals(cases) and local._domain.by_group == (groups is not None)
+    if scheme is not None and groups is None and by_row(solution) is not solution:
         # Where each row is a group, the two may have the same labels in different orders.
         by_case &= not by_row(solution).labels.equals(cases)
     return Screen(local, width if has_individual(local) and by_case else 0)

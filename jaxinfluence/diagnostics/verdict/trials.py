@@ -1,11 +1,13 @@
 """The report's exact refits."""
 
+import functools
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxinfluence.engine.arrays import Bools, Floats, Ints
-from jaxinfluence.engine.fitting import Covariance, Solution, standard_errors
+from jaxinfluence.engine.arrays import Floats, Ints
+from jaxinfluence.engine.fitting import Covariance, Solution
+from jaxinfluence.engine.inference import Wald, signed, wald_test
 from jaxinfluence.engine.optimise import Failure
 from jaxinfluence.engine.refitting import Removal, Simulations, displacement, refit_at
 from jaxinfluence.engine.refitting import refit as refit_all
@@ -14,7 +16,7 @@ from jaxinfluence.schemes import bind
 Cases = tuple[int, ...]
 """Positions, in rising order."""
 
-Z = 1.959963984540054  # the two-sided 5% point
+ALPHA = 0.05  # the level of the report's two-sided tests
 _NO_MAXIMUM = ("boundary", "runaway", "singular")
 _WIDE_WORK = 3e10  # the budget for a derivative pass along every parameter
 _REMNANT = 0.01  # of a positive ω: near enough to deletion, while ω = 0 may be out of bounds
@@ -35,6 +37,7 @@ class Trial:
         omega: The entry's old and new values, where ω is not a weight.
         reversals: The conclusions that change, in words, by parameter.
         x: The refit in the engine's coordinates.
+        critical: The critical values of the fit's test and of the refit's.
     """
 
     cases: Cases
@@ -50,6 +53,7 @@ class Trial:
     omega: tuple[float, float] | None = None
     reversals: dict[int, str] = field(default_factory=dict)
     x: Floats | None = None
+    critical: tuple[float, float] = (np.nan, np.nan)
 
     @property
     def vital(self) -> bool:
@@ -61,19 +65,14 @@ class Trial:
         return float(self.moves[self.lead])
 
 
-def signed(solution: Solution) -> Bools:
-    """The parameters whose bounds let them be negative. The others are not tested against zero."""
-    return solution.bounds.low < 0
-
-
 def is_wide(solution: Solution) -> bool:
     """Whether it has so many levels that work along all of them would hold up the report."""
     return solution.has_metric and not solution.affords(budget=_WIDE_WORK)
 
 
-def errors_of(solution: Solution, covariance: Covariance, chosen: Ints) -> Floats:
-    """The standard errors: of every parameter, or only of those chosen if the fit is wide."""
-    return standard_errors(solution, covariance, chosen if is_wide(solution) else None)
+def tests_of(solution: Solution, covariance: Covariance, chosen: Ints) -> Wald:
+    """Of every parameter, or only of those chosen if the fit is wide."""
+    return wald_test(solution, covariance, chosen if is_wide(solution) else None)
 
 
 def _displacement(solution: Solution, x: Floats, chosen: Ints) -> float:
@@ -89,14 +88,18 @@ class _Comparison:
 
     def __init__(self, solution: Solution, chosen: Ints, covariance: Covariance | None) -> None:
         self.solution, self.chosen, self.covariance = solution, chosen, covariance or Covariance()
-        self.se = errors_of(solution, self.covariance, chosen)
 
-    def _reversals(self, refit: Solution, se: Floats) -> dict[int, str]:
-        """For each parameter whose bound, sign or significance at 5% changes, how it does."""
+    @functools.cached_property
+    def test(self) -> Wald:
+        """The fit's own. A simulated fit never needs it."""
+        return tests_of(self.solution, self.covariance, self.chosen)
+
+    def _reversals(self, refit: Solution, test: Wald) -> dict[int, str]:
+        """For each parameter whose bound, sign or significance changes, how it does."""
         theta = self.solution.theta
         tested = np.isin(np.arange(len(theta)), self.chosen) & signed(self.solution)
-        before, after = np.abs(theta) > Z * self.se, np.abs(refit.theta) > Z * se
-        testable = tested & ~np.isnan(self.se + se)
+        before, after = self.test.significant(ALPHA), test.significant(ALPHA)
+        testable = tested & ~np.isnan(self.test.se + test.se)
         kinds = {
             "ends on its bound": self.solution.free & ~refit.free & ~np.isnan(refit.theta),
             "changes sign": tested & (np.sign(theta) * np.sign(refit.theta) < 0),
@@ -111,20 +114,32 @@ class _Comparison:
     def trial(self, cases: Cases, refit: Solution | Failure) -> Trial:
         """Measure one refit. A failure gives NaN throughout."""
         solution, chosen = self.solution, self.chosen
-        known = cases, solution.theta, self.se
+        known = cases, solution.theta, (before := self.test.se)
         if isinstance(refit, Failure):
             unknown = np.full(len(solution.x), np.nan)
             return Trial(*known, unknown, unknown, unknown, np.nan, int(chosen[0]), np.nan, refit)
-        change, se = refit.theta - solution.theta, errors_of(refit, self.covariance, chosen)
+        change, test = refit.theta - solution.theta, tests_of(refit, self.covariance, chosen)
+        se, critical = test.se, (self.test.critical(ALPHA), test.critical(ALPHA))
         # An outlier inflates a sandwich by about as much as it moves the estimate, and so hides.
-        least = np.where(se < self.se, se, self.se) if self.covariance.robust else self.se
+        least = np.where(se < before, se, before) if self.covariance.robust else before
         with np.errstate(all="ignore"):
-            moves, reach = change / self.se, float(np.fmax.reduce(np.abs(change / least)[chosen]))
+            moves, reach = change / before, float(np.fmax.reduce(np.abs(change / least)[chosen]))
         lead = int(chosen[np.argmax(np.nan_to_num(np.abs(moves[chosen]), nan=-1.0))])
         drop = _displacement(solution, refit.x, chosen)
-        reversals = self._reversals(refit, se)
+        reversals = self._reversals(refit, test)
         return Trial(
-            *known, refit.theta, se, moves, reach, lead, drop, None, None, reversals, refit.x
+            *known,
+            refit.theta,
+            se,
+            moves,
+            reach,
+            lead,
+            drop,
+            None,
+            None,
+            reversals,
+            refit.x,
+            critical,
         )
 
 
@@ -148,9 +163,9 @@ class Deletions:
     def drop(self, cases: Cases) -> float | Failure:
         """A trial's displacement alone, which is all that a simulation needs."""
         solution = self.removal.solution
-        refits = refit_all(
-            Simulations(solution, 1, lambda _: self.removal.changed(np.array(cases)))
-        )
+        batch = Simulations(solution, 1, lambda _: self.removal.changed(np.array(cases)))
+        batch.needed = self.removal.needed
+        refits = refit_all(batch)
         return refits.failures.get(0) or _displacement(solution, refits.xs[0], self.chosen)
 
     def unmasked(self, case: int, cases: Cases) -> float:

@@ -3,6 +3,7 @@
 from jaxinfluence.display.charts.base import MAX_LABELS, Chart, about, choose
 from jaxinfluence.display.charts.comparison import CurvesChart, IntervalChart
 from jaxinfluence.display.charts.errors import VerificationChart
+from jaxinfluence.display.charts.forest import ForestChart
 from jaxinfluence.display.charts.heat_map import HeatMap, are_cells
 from jaxinfluence.display.charts.index import IndexChart
 from jaxinfluence.display.charts.leaders import leaders
@@ -16,6 +17,7 @@ __all__ = [
     "Band",
     "Chart",
     "CurvesChart",
+    "ForestChart",
     "Guide",
     "HeatMap",
     "IndexChart",

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxinfluence.diagnostics.verdict import Finding, Trial, Verdict, signed
+from jaxinfluence.diagnostics.verdict import Finding, Trial, Verdict
 from jaxinfluence.display.charts import short
+from jaxinfluence.engine.inference import error_name, signed
+from jaxinfluence.engine.inputs import plural
 
 NAME = 60  # characters
 _NAMED = 20
@@ -26,10 +28,6 @@ def joined(items: Sequence[Any], most: int = _NAMED) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def count(size: int, noun: str) -> str:
-    return f"{size:,} {noun}{'' if size == 1 else 's'}"
-
-
 def capital(text: str) -> str:
     return text[:1].upper() + text[1:]
 
@@ -44,19 +42,18 @@ class Phrases:
     def __init__(self, verdict: Verdict) -> None:
         self.solution, self.chosen = verdict.solution, verdict.chosen
         self.names = self.solution.layout.names
-        self.noun = "point" if self.solution.model.series else "case"
+        self.noun = self.solution.unit
         self.signed = signed(self.solution)
-        kind = "robust " if verdict.covariance.clusters is None else "clustered "
-        self.error = f"{kind if verdict.covariance.robust else ''}standard error"
+        self.error = error_name(verdict.covariance)
 
     def name(self, parameter: int) -> str:
         return short(self.names[parameter], NAME)
 
     def labels(self, cases: Sequence[int]) -> str:
-        return joined(self.solution.labels[list(cases)])
+        return joined(self.solution.unit_labels[list(cases)])
 
     def cases(self, cases: Sequence[int]) -> str:
-        return f"{self.noun}{'' if len(cases) == 1 else 's'} {self.labels(cases)}"
+        return f"{self.noun if len(cases) == 1 else plural(self.noun)} {self.labels(cases)}"
 
     def are(self, cases: Sequence[int], one: str, several: str) -> str:
         return f"{capital(self.cases(cases))} {one if len(cases) == 1 else several}"

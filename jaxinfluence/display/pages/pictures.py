@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxinfluence.diagnostics import largest
-from jaxinfluence.diagnostics.verdict import Cases, Finding, Trial, Z
+from jaxinfluence.diagnostics.verdict import Cases, Finding, Trial
 from jaxinfluence.display.charts import Chart, CurvesChart, IntervalChart, plain, short
 from jaxinfluence.display.pages.phrases import Phrases, number
 from jaxinfluence.engine.arrays import Floats
@@ -36,7 +36,7 @@ def intervals(words: Phrases, trial: Trial) -> list[Chart]:
         xlabel=f"Change, in {words.error}s",
         names=names,
         centres=np.array([np.zeros(len(shown)), trial.moves[shown]]),
-        radii=Z * np.array([se, trial.se[shown]]) / se,
+        radii=np.c_[list(trial.critical)] * np.array([se, trial.se[shown]]) / se,
         zeros=np.where(words.signed[shown], -theta / se, np.nan),
         fits=_fits(trial),
     )
@@ -68,7 +68,13 @@ def curves(words: Phrases, finding: Finding) -> list[Chart]:
     """Against the one covariate, or else against the refit's fitted values."""
     solution, trial = words.solution, finding.trial
     model, store = solution.model, solution.likelihood.store
-    if trial.omega or store.streamed or model.latent or model.response.name not in store.columns:
+    if (
+        trial.omega
+        or store.streamed
+        or model.latent
+        or solution.groups
+        or model.response.name not in store.columns
+    ):
         return []
     y = np.array(store.columns[str(model.response.name)], float)
     before, after = (_fitted(solution, finding.aside + cases) for cases in ((), trial.cases))

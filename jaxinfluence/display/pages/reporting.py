@@ -12,7 +12,8 @@ from jaxinfluence.diagnostics.verdict import Trial, Verdict, judge, schemes_pass
 from jaxinfluence.display.pages import html
 from jaxinfluence.display.pages.document import Document, as_text
 from jaxinfluence.display.pages.sections import Writer
-from jaxinfluence.engine.fitting import Fit, describe_covariance
+from jaxinfluence.engine.fitting import Fit
+from jaxinfluence.engine.inference import describe_covariance
 from jaxinfluence.engine.inputs import set_labels
 from jaxinfluence.schemes import Scheme
 from jaxinfluence.typing import Label, Parameters, PerCase, Simulator
@@ -40,8 +41,9 @@ class Report:
             no finding.
         threshold: The displacement that one case had to pass; NaN if none was simulated.
         draws: How many simulated data sets gave `threshold`.
-        cov: `"model"` or `"robust"`: the kind of standard error in every move and test.
+        cov: The kind of standard error in every move and test, as `Fit.summary` names it.
         errors: That in words, with any clusters.
+        unit: What the labels name, such as `"case"`, `"row"` or `"state"`.
     """
 
     flagged: pd.Index
@@ -57,6 +59,7 @@ class Report:
     _moves: pd.DataFrame
     _checked: pd.DataFrame
     _document: Document
+    unit: str = "case"
 
     @property
     def summary(self) -> str:
@@ -118,7 +121,9 @@ def _leading(verdict: Verdict, trials: list[Trial]) -> pd.DataFrame:
     names = verdict.solution.layout.names
     sizes = pd.Index([len(trial.cases) for trial in trials], int, name="size")
     facts = {
-        "cases": list(set_labels(verdict.solution.labels, [np.array(t.cases) for t in trials])),
+        "cases": list(
+            set_labels(verdict.solution.unit_labels, [np.array(t.cases) for t in trials])
+        ),
         "displacement": [trial.displacement for trial in trials],
         "move": [trial.move for trial in trials],
         "parameter": [None if trial.failure else names[trial.lead] for trial in trials],
@@ -132,7 +137,7 @@ def _leading(verdict: Verdict, trials: list[Trial]) -> pd.DataFrame:
 
 def _result(verdict: Verdict) -> Report:
     solution, screens, evidence = verdict.solution, verdict.screens, verdict.evidence
-    labels, names = solution.labels, solution.layout.names
+    labels, names = solution.unit_labels, solution.layout.names
     findings, checked = ([], []) if evidence is None else (evidence.deletions, evidence.checked)
     named = [] if evidence is None else evidence.named
     unmasked = None if evidence is None else evidence.unmasked
@@ -164,6 +169,7 @@ def _result(verdict: Verdict) -> Report:
         _moves=pd.DataFrame(moves, sets, names),
         _checked=pd.DataFrame(rows, index, list(_COLUMNS)).astype(_COLUMNS),
         _document=Writer(verdict).document(),
+        unit=solution.unit,
     )
 
 
@@ -175,7 +181,9 @@ def report(
     simulate: Simulator | None = None,
     seed: int = 0,
     cov: str | None = None,
-    cluster: PerCase | None = None,
+    cluster: PerCase | list[PerCase] | None = None,
+    groups: PerCase | None = None,
+    level: str = "case",
 ) -> Report:
     """Say what a fit's conclusions rest on, and whether some cases do not belong.
 
@@ -195,11 +203,11 @@ def report(
         simulate: `simulate(key, theta, data)`, as for `envelope`. By default the model's own. With
             neither, the report gives the facts, and calls no case unusual.
         seed: Fixes the simulations. `leading` does not depend on it.
-        cov: `"model"` for `fit.se`, or `"robust"` for the sandwich of `fit.robust_cov`, which each
-            refit recomputes. By default the fit's own choice, which is `"model"` unless it
-            carries another.
-        cluster: A column's name, or an array with one entry a case, by which to cluster the
-            sandwich. It implies `"robust"`.
+        cov: As for `Fit.summary`. Each refit computes the test anew.
+        cluster: As for `Fit.summary`. It sets the test, and `groups` what is removed.
+        groups: A column's name or an array: judge whole clusters, which then count as the cases.
+            There is then no forward search for outliers.
+        level: For `ji.fit_latent`, whose cases are groups, `"row"` judges rows instead.
 
     Examples:
         >>> fit = ji.models.linear("seconds ~ distance + climb", ji.datasets.load("hills"))
@@ -208,4 +216,4 @@ def report(
         [7, 18, 33]
         >>> page = report.save("hills.html")
     """
-    return _result(judge(fit, schemes, of, simulate, seed, cov, cluster))
+    return _result(judge(fit, schemes, of, simulate, seed, cov, cluster, groups, level))

@@ -18,10 +18,11 @@ from jaxinfluence.display.charts import Chart, IndexChart, about, short
 from jaxinfluence.display.pages import pictures
 from jaxinfluence.display.pages.document import Document, Section, TextTable
 from jaxinfluence.display.pages.effects import effect_sections
-from jaxinfluence.display.pages.phrases import NAME, Phrases, count, joined, number
+from jaxinfluence.display.pages.phrases import NAME, Phrases, joined, number
 from jaxinfluence.display.pages.summary import summary
 from jaxinfluence.display.plots import chart_of
-from jaxinfluence.engine.fitting import describe_covariance
+from jaxinfluence.engine.inference import describe_covariance
+from jaxinfluence.engine.inputs import counted, plural
 
 _ESTIMATES = 40
 _MOVES = 10
@@ -71,14 +72,15 @@ class Writer:
             (
                 str(len(trial.cases)),
                 joined(
-                    [short(label) for label in self.solution.labels[list(trial.cases)]], _LISTED
+                    [short(label) for label in self.solution.unit_labels[list(trial.cases)]],
+                    _LISTED,
                 ),
                 *self._outcome(trial),
                 self.words.reversals(trial),
             )
             for trial in evidence.leading
         ]
-        header = ("size", f"{self.noun}s", "displacement", "largest move (se)", "in", "")
+        header = ("size", plural(self.noun), "displacement", "largest move (se)", "in", "")
         lead = (
             "The most influential set of each size that the search found, refitted exactly. Every "
             "data set has such sets. The displacement is twice the fall in the log-likelihood when "
@@ -127,7 +129,7 @@ class Writer:
         ]
         table = TextTable(("parameter", "estimate", "refit", "move (se)", ""), rows, (1, 2, 3))
         rest = len(self.names) - len(shown)
-        return [table, f"Not shown: {count(rest, 'smaller move')}."] if rest else [table]
+        return [table, f"Not shown: {counted(rest, 'smaller move')}."] if rest else [table]
 
     def _estimates(self) -> Section:
         solution, shown = self.solution, self.names[:_ESTIMATES]
@@ -140,17 +142,17 @@ class Writer:
         ]
         closing = f"Log-likelihood {number(solution.maximum.value, '.8g')}."
         if rest := len(self.names) - len(shown):
-            closing += f" Not shown: {count(rest, 'more parameter')}."
+            closing += f" Not shown: {counted(rest, 'more parameter')}."
         return Section("Estimates", [TextTable(("parameter", *columns), rows, (1, 2)), closing])
 
     def _checked(self, evidence: Evidence) -> Section:
         rows: list[tuple[str, ...]] = [
-            (short(self.solution.labels[trial.cases[0]], NAME), *self._outcome(trial))
+            (short(self.solution.unit_labels[trial.cases[0]], NAME), *self._outcome(trial))
             for trial in dict.fromkeys(evidence.checked[:_CHECKED] + evidence.failed)
             if len(trial.cases) == 1
         ]
         table = TextTable((self.noun, "displacement", "largest move (se)", "in"), rows, (1, 2))
-        return Section(f"Leading {self.noun}s, refitted one at a time", [table])
+        return Section(f"Leading {plural(self.noun)}, refitted one at a time", [table])
 
     def _chart(self, screen: Screen) -> Chart:
         """Only findings are singled out, since some Cᵢ always pass twice the mean."""
@@ -201,13 +203,12 @@ class Writer:
                 f" From {influence.draws:,} simulations, about {LEVELS['case']:.0%} of such data "
                 f"sets have a {self.noun} with a displacement above {influence.limit:.3g}."
             )
-        rule += " Significance is the Wald test at 5%."
+        errors = short(describe_covariance(self.solution, self.covariance), 2 * NAME)
+        rule += f" Significance is the Wald test at 5% that `summary` makes ({errors})."
         if self.covariance.robust:
             rule += (
-                " Standard errors are from the sandwich with no small-sample factor: "
-                f"{short(describe_covariance(self.solution, self.covariance), 2 * NAME)}. Each "
-                "refit has its own. Moves are shown in the full fit's, but a finding may use the "
-                "refit's if that is smaller, because an outlier inflates the sandwich."
+                " Each refit has its own errors. Moves are shown in the full fit's, but a "
+                "finding may use the refit's if that is smaller, because an outlier inflates them."
             )
         search = "The search for sets is not exhaustive."
         if any(trial.omega for trial in evidence.checked):
@@ -230,7 +231,7 @@ class Writer:
         notes = Section("How to read this", [*method, *self.verdict.notes])
         sections += [self._estimates(), self._schemes(), notes]
         about_fit = [short(model.formula, 200), short(model.description, 200)]
-        about_fit.append(count(len(self.solution.labels), self.noun))
+        about_fit.append(counted(len(self.solution.unit_labels), self.noun))
         title = f"Influence report: {', '.join(filter(None, about_fit))}"
         alarming = bool(self.verdict.misfit or (evidence and evidence.findings))
         alarming |= effects is not None and not effects.empty

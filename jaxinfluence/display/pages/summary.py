@@ -101,7 +101,7 @@ def _caveats(words: Phrases, evidence: Evidence) -> list[str]:
         sentences.append(
             f"Whether so much influence is unusual was not judged, because {obstacle}."
         )
-    if not evidence.simulates:
+    if not evidence.simulates and not words.solution.model.uncalibrated:
         own = words.solution.omega is not None or words.solution.model.latent is not None
         cure = (
             "simulate= in ji.report" if own else "response= in the fit, or simulate= in ji.report,"

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxinfluence.diagnostics import (
+    Changes,
     Deletion,
     Envelope,
     Flip,
@@ -13,11 +14,13 @@ from jaxinfluence.diagnostics import (
     LocalInfluence,
     Surface,
     has_individual,
+    largest,
 )
 from jaxinfluence.diagnostics.verifier import Verification
 from jaxinfluence.display.charts import (
     Band,
     Chart,
+    ForestChart,
     Guide,
     HeatMap,
     IndexChart,
@@ -28,9 +31,11 @@ from jaxinfluence.display.charts import (
     are_cells,
     choose,
     plain,
+    short,
 )
 from jaxinfluence.display.plots.dispatch import chart_of
 from jaxinfluence.engine.arrays import Floats
+from jaxinfluence.engine.inputs import counted, plural
 
 _NAMES = {
     "individual": "Curvature $C_i$",
@@ -44,6 +49,7 @@ _NAMES = {
     "statistic": "Statistic",
 }
 _CURVATURES = 30
+_FOREST_ROWS = 50
 
 
 def _scree(curvatures: Floats, title: str) -> Chart:
@@ -127,11 +133,35 @@ def deletion(result: Deletion, what: Any) -> Chart:
         values, name = change[what].to_numpy(), f"Change in {plain(what)}"
     return IndexChart(
         title=title,
-        xlabel="Deleted",
+        xlabel="Deleted" if result.unit in ("case", "point") else f"Deleted {result.unit}",
         ylabel=name,
         values=values,
         labels=result.labels,
         at_bound=result.at_bound,
+    )
+
+
+@chart_of.register
+def changes(result: Changes, what: Any) -> Chart:
+    """By default, the parameter that is reversed most often, and then that moves most."""
+    table, short_names = result.to_frame(), {f"beta[{what}]"}.intersection(result.of)
+    scores = (table["reversed"] * 1e6 + table["move"].abs()).groupby(level="name", sort=False).max()
+    name = choose(next(iter(short_names), what), list(scores.sort_values(ascending=False).index))
+    own, limits = table.xs(name, level="name"), ["estimate", "low", "high"]
+    title = f"{name} without each of {counted(len(own), result.unit)}"
+    if len(own) > _FOREST_ROWS:
+        title += f": the {_FOREST_ROWS} that matter most"
+        priority = own["move"].abs().fillna(np.inf).clip(upper=1e5) + 1e6 * own["reversed"]
+        own = own.iloc[largest(priority.to_numpy(), _FOREST_ROWS)]
+    own, level = own.sort_values("estimate", kind="stable"), 100 * (1 - result.alpha)
+    return ForestChart(
+        title=title,
+        xlabel=f"Estimate and {level:g}% interval ({plain(result.errors, 60)})",
+        ylabel=f"Deleted {result.unit}",
+        names=[short(label) for label in own.index],
+        rows=own[limits].to_numpy(),
+        full=result.full.loc[name, limits].to_numpy(),
+        marked=own["reversed"].to_numpy(),
     )
 
 
@@ -149,7 +179,7 @@ def influential_sets(result: InfluentialSets, what: Any) -> Chart:
     bound = {cases for cases, held in zip(result.sets, result.at_bound, strict=True) if held}
     at_bound[found] = [cases in bound for cases in candidates.index[found]]
     return XYChart(
-        title=f"Sets of cases, and their effect on {about(result.of)}",
+        title=f"Sets of {plural(result.unit)}, and their effect on {about(result.of)}",
         x=sizes + 0.6 * (places - 0.5),
         y=drops,
         whole_x=True,
@@ -161,16 +191,18 @@ def influential_sets(result: InfluentialSets, what: Any) -> Chart:
             [cases if len(cases) > 1 else cases[0] for cases in candidates.index],
             tupleize_cols=False,
         ),
-        xlabel="Cases in the set (sets of one size are spread out by rank)",
+        xlabel=f"{plural(result.unit).capitalize()} in the set "
+        "(sets of one size are spread out by rank)",
         ylabel=_NAMES["displacement"],
     )
 
 
 @chart_of.register
 def flip(result: Flip, what: Any) -> Chart:
+    units = plural(result.unit)
     if choose(what, ["path", "effect"] if result.achieved else ["path"]) == "effect":
         return IndexChart(
-            title=f"Cases whose removal flips the {result.change} of {result.of}",
+            title=f"{units.capitalize()} whose removal flips the {result.change} of {result.of}",
             ylabel="First-order change in the estimate",
             values=result.to_frame()["effect"].to_numpy(),
             labels=result.cases,
@@ -178,7 +210,7 @@ def flip(result: Flip, what: Any) -> Chart:
             meaning=f"removed to flip the {result.change}",
         )
     path, count = result.path, result.path.index[-1]
-    outcome = f"Removing {count:,} of {result.total:,} cases flips"
+    outcome = f"Removing {count:,} of {result.total:,} {units} flips"
     outcome = outcome if result.achieved else "No set was found that flips"
     limits = path["lower"].to_numpy(), path["upper"].to_numpy()
     return XYChart(
@@ -191,7 +223,7 @@ def flip(result: Flip, what: Any) -> Chart:
         guide=Guide(0.0),
         marked=np.array([len(path) - 1] if result.achieved else [], int),
         rule=f"the {result.change} has flipped",
-        xlabel="Cases removed",
+        xlabel=f"{units.capitalize()} removed",
         ylabel=plain(result.of),
     )
 

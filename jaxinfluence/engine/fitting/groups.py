@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxinfluence.engine.arrays import Ints
-from jaxinfluence.engine.fitting.problem import Deleting
+from jaxinfluence.engine.fitting.problem import Deleting, Groups
 from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.inputs import (
     Dataset,
@@ -114,7 +114,13 @@ def at_level(solution: Solution, level: str) -> Solution:
     return by_row(solution) if rows else solution
 
 
-def members_of(codes: Ints) -> list[Ints]:
-    """The positions of each group's members, in order of the groups' codes."""
-    order = np.argsort(codes, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+def in_units(solution: Solution, level: str, groups: Any) -> Solution:
+    """`at_level`, with any `groups` as the units that a search deletes."""
+    solution = at_level(solution, level)
+    if groups is None:
+        return solution
+    solution.likelihood.store.require_one_process("Deletion of groups")
+    codes, labels = group_codes(solution, groups)
+    if len(labels) < 2:
+        raise InputError("All the cases are in one group, so none would be left. Check `groups`.")
+    return replace(solution, groups=Groups(codes, labels))

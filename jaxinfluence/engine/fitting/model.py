@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, Protocol
 import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, Ints
+from jaxinfluence.engine.fitting.covariance import Covariance
 from jaxinfluence.engine.inputs import Dataset
 from jaxinfluence.engine.likelihood import Likelihood
 from jaxinfluence.engine.optimise import (
@@ -22,25 +23,25 @@ if TYPE_CHECKING:
     from jaxinfluence.engine.fitting.solution import Solution
 
 
-@dataclass(frozen=True, eq=False)
-class Covariance:
-    """Which standard errors judge significance: the model's, or the sandwich's.
-
-    Attributes:
-        clusters: Each case's cluster, numbered from 0; None if each case is its own.
-        name: What the clusters are called, if anything.
-        frequencies: How many independent copies of itself each case stands for, which its weight
-            already counts; None if each is one.
-    """
-
-    robust: bool = False
-    clusters: Ints | None = None
-    name: str = ""
-    frequencies: Floats | None = None
+class ExponentialFamily(Protocol):
+    """What a GLM's conventional standard errors need, for the fit or any refit."""
 
     @property
-    def kind(self) -> str:
-        return "robust" if self.robust else "model"
+    def counts(self) -> bool:
+        """Whether the response is a count."""
+
+    @property
+    def may_be_quasi(self) -> bool:
+        """Whether it is one whose variance follows from its mean alone."""
+
+    def has_dispersion(self, solution: "Solution") -> bool:
+        """Whether a dispersion is estimated, which Pearson's χ² then estimates in a test."""
+
+    def expected_errors(self, solution: "Solution") -> Floats:
+        """The standard errors, (p,), with the coefficients' from the expected information."""
+
+    def misfit(self, solution: "Solution", deviance: bool) -> Floats:
+        """Each case's term of Pearson's χ², or of the deviance, at the fit's dispersion."""
 
 
 class Quadrature(Protocol):
@@ -179,6 +180,10 @@ class Model:
     Attributes:
         formula: The model as the user wrote it, if by a formula.
         covariance: What `cov=None` means.
+        coefficients: The positions in θ of the mean's coefficients; None if they are not known.
+        family: What a GLM's standard errors need.
+        sampling_weights: The cases' weights, if only their ratios have meaning.
+        uncalibrated: Why the model's own simulations cannot judge its data, and what would help.
         response: What is known of the response.
         series: The time series, if the cases are its points.
         latent: The latent vectors, if the cases are groups of rows that share one.
@@ -188,6 +193,10 @@ class Model:
     description = "user-written likelihood"
     formula = ""
     covariance = Covariance()
+    coefficients: Ints | None = None
+    family: ExponentialFamily | None = None
+    sampling_weights: Floats | None = None
+    uncalibrated = ""
     response = ResponseModel()
     series: TimeSeries | None = None
     latent: Latent | None = None

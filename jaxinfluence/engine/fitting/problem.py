@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxinfluence.engine.arrays import Bools, Floats
+from jaxinfluence.engine.arrays import Bools, Floats, Ints
 from jaxinfluence.engine.fitting.coordinates import Coordinates
 from jaxinfluence.engine.fitting.model import Model
-from jaxinfluence.engine.inputs import Layout
-from jaxinfluence.engine.likelihood import WEIGHT, Likelihood
+from jaxinfluence.engine.inputs import Layout, noun_for
+from jaxinfluence.engine.likelihood import ROW_WEIGHT, WEIGHT, Likelihood
 from jaxinfluence.engine.optimise import (
     ActiveSet,
     Bounds,
@@ -51,6 +51,24 @@ class Deleting:
         return False
 
 
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Clusters that are deleted whole: each case's number from 0, and each cluster's label."""
+
+    codes: Ints
+    labels: pd.Index
+
+    @functools.cached_property
+    def members(self) -> list[Ints]:
+        return members_of(self.codes)
+
+
+def members_of(codes: Ints) -> list[Ints]:
+    """The positions of each group's members, in order of the groups' codes."""
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+
+
 @dataclass
 class Known:
     """What tests of a likelihood's form have shown. No refit changes it, so all share one.
@@ -72,6 +90,7 @@ class Problem:
 
     `omega` is the layout of the user's own ω, if the likelihood has one. `levels` is a large
     block of x of which no term reads two entries. `other_starts` may lead to higher maxima.
+    With `groups`, those are the *units* that a search deletes; otherwise the cases are.
     """
 
     likelihood: Likelihood
@@ -87,12 +106,27 @@ class Problem:
     cone: Cone | None = None
     levels: Levels | None = None
     other_starts: tuple[Floats, ...] = ()
+    groups: Groups | None = None
     known: Known = field(default_factory=Known)
 
     @functools.cached_property
     def region(self) -> Region:
         fixed = self.fixed or ActiveSet(self.start, np.empty(0, int))
         return Region(self.bounds, fixed, self.start, self.names, self.cone, self.levels)
+
+    @property
+    def unit_labels(self) -> pd.Index:
+        return self.labels if self.groups is None else self.groups.labels
+
+    @property
+    def unit(self) -> str:
+        """What one unit is called."""
+        repeated = self.model.covariance.frequencies is not None
+        if self.groups is None and (repeated or self.deleting.column == ROW_WEIGHT):
+            return "row"
+        if self.groups is not None or self.model.latent is not None:
+            return noun_for(self.unit_labels.name)
+        return "point" if self.model.series else "case"
 
     def together(self) -> contextlib.AbstractContextManager[None]:
         """A block that every process leaves in the same way: if one fails, all raise."""

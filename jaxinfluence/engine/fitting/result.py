@@ -1,5 +1,6 @@
 """The fitted model that users hold."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,9 @@ from jaxinfluence.engine.fitting.sandwich import robust_cov
 from jaxinfluence.engine.fitting.solution import Solution
 from jaxinfluence.engine.inputs import whole_number
 from jaxinfluence.errors import InputError, listing
-from jaxinfluence.typing import PerCase, PyTree
+from jaxinfluence.typing import Parameters, PerCase, PyTree
+
+_NOTABLE = 0.1  # a relative difference in a standard error; it takes a p-value of 0.05 to 0.075
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +43,7 @@ class Fit:
 
     @property
     def se(self) -> pd.Series:
-        """Standard errors from the observed information, by flat name."""
+        """Standard errors from the observed information, by flat name. `summary` has the tests."""
         return pd.Series(self._solution.se, self._solution.layout.names, name="se", copy=True)
 
     @property
@@ -72,12 +75,72 @@ class Fit:
         """The cases' labels; for `fit`, those of ω's entries; for `fit_latent`, the groups'."""
         return self._solution.labels.copy()
 
+    def summary(
+        self,
+        of: Parameters | None = None,
+        *,
+        cov: str | None = None,
+        cluster: PerCase | list[PerCase] | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The Wald tests, by flat name.
+
+        The columns are `estimate`, `se`, `statistic`, `df`, `p_value`, `low` and `high`.
+        Below, n counts the cases, k the coefficients of the mean (for your own likelihood, the free
+        parameters) and G the clusters. `df` is infinite for a normal reference. A held parameter
+        has no test. The jackknife costs one `ji.deletion`, and the others a pass over the data.
+
+        Args:
+            of: The parameters to test. By default all.
+            cov: `"model"` is what R's `summary` prints for a linear model or a GLM: the expected
+                information, and with a dispersion Pearson's estimate and t on n − k. With an
+                estimated λ, and for any other fit, it is `cov` and the normal. `"quasi"` is a
+                Poisson or binomial model's times Pearson's dispersion, with t on n − k. `"robust"`
+                is the sandwich of `robust_cov`, with the normal. `"HC1"` is that times n/(n − k)
+                with t on n − k, or times G/(G − 1)·(n − 1)/(n − k) with t on G − 1. `"jackknife"`
+                is (G − 1)/G·Σ (θ̂₍g₎ − θ̂)² over exact refits, with t on G − 1. By default it is
+                `"model"`, unless the fit's weights or its statsmodels result chose another.
+            cluster: A column's name or an array with one entry a case, or a list of two for two-way
+                clustering. With no `cov`, it implies `"robust"`.
+            alpha: The intervals cover 1 − alpha.
+
+        Raises:
+            InputError: There is one cluster, no residual degree of freedom, a two-way variance that
+                is not positive, or a refit of the jackknife that fails.
+
+        Examples:
+            >>> fit = ji.models.linear("volume ~ diameter + height", ji.datasets.load("trees"))
+            >>> fit.summary("height")[["se", "df", "p_value"]].round(4).to_dict("records")
+            [{'se': 0.1302, 'df': 28.0, 'p_value': 0.0145}]
+        """
+        # The jackknife needs refits, which are built on this package.
+        from jaxinfluence.engine.inference import summarise
+
+        return summarise(solution_of(self), of, cov, cluster, alpha)
+
+    def _note_on_errors(self) -> str:
+        """A line for the printed fit, if `summary` tests by other standard errors than `se`."""
+        solution, kind = self._solution, self._solution.model.covariance.kind
+        if kind != "model":
+            return f'\nThese standard errors are model-based. `summary()` tests by cov="{kind}".'
+        if solution.model.family is None:
+            return ""
+        with contextlib.suppress(InputError):
+            ratios = (self.summary()["se"] / self.se).dropna().to_numpy()
+            if len(ratios) and abs(ratio := ratios[np.argmax(np.abs(ratios - 1))] - 1) > _NOTABLE:
+                return (
+                    "\nThese standard errors are by maximum likelihood. Those of `summary()`, "
+                    f"which tests as R does, are up to {abs(ratio):.0%} "
+                    f"{'larger' if ratio > 0 else 'smaller'}."
+                )
+        return ""
+
     def robust_cov(self, groups: PerCase | None = None) -> Floats:
         """The sandwich L̈⁻¹(Σ UUᵀ)L̈⁻¹, p × p, in flat order, with no small-sample factor.
 
         U is a case's score times its weight, or the sum of those over a cluster, as in R's
-        `sandwich`: a weight of 2 is one case that counts double, not two cases, though a converted
-        result's `freq_weights` are copies. L̈ is the observed Hessian, with any log-prior's. It
+        `sandwich`: a weight of 2 is one case that counts double, not two cases, unless the weights
+        are frequencies. L̈ is the observed Hessian, with any log-prior's. It
         needs case weights, and costs one pass over the data. It warns of a parameter whose variance
         rests on one case or cluster.
 
@@ -144,6 +207,7 @@ class Fit:
             f"Fit of a {solution.model.description}: {size:,} {cases}, log-likelihood "
             f"{self.loglik:.8g}\n{table.to_string(max_rows=20, float_format='{:.6g}'.format)}"
             + (f"\nHeld constant: {listing(self.held)}" if self.held else "")
+            + self._note_on_errors()
         )
 
 

@@ -1,4 +1,4 @@
-"""The sandwich covariance, and the choice between it and the model's own.
+"""The sandwich covariance.
 
 The sandwich is A⁻¹(Σ UUᵀ)A⁻ᵀ (Huber 1967; White 1982), where A is the observed information and U is
 a case's score, or the sum of those over a cluster (Liang and Zeger 1986). The middle factor is
@@ -16,18 +16,18 @@ a firm's own effect under clustering by firm, but not the slope within firms.
 import functools
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxinfluence.engine.arrays import EPS, Floats, Ints, norm
 from jaxinfluence.engine.fitting.case_weights import weight_column
+from jaxinfluence.engine.fitting.covariance import Covariance
 from jaxinfluence.engine.fitting.differences import CAUSES
 from jaxinfluence.engine.fitting.groups import group_codes
-from jaxinfluence.engine.fitting.model import Covariance
 from jaxinfluence.engine.fitting.solution import Solution
-from jaxinfluence.engine.inputs import one_of, refuse_cases
+from jaxinfluence.engine.inputs import refuse_cases
 from jaxinfluence.engine.likelihood import Block, Edit, mixed_derivatives
 from jaxinfluence.engine.tolerances import CANCELLED_SCORES, WEIGHT_DERIVATIVE_AGREEMENT
 from jaxinfluence.engine.tracing import cross_products
@@ -180,7 +180,7 @@ class Sandwich:
         """
         null = self.middle.null_space()
         rank = len(null) - null.shape[1]
-        if not null.size or rank < _independent_units(self.solution, self.covariance) - 1:
+        if not null.size or rank < independent_units(self.solution, self.covariance) - 1:
             return null, 0
         lone = self._of_one_cluster(null)
         held = max(len(null) - np.count_nonzero(self.solution.free), 0)
@@ -275,24 +275,21 @@ def _sandwich(solution: Solution, covariance: Covariance, needed: Ints | None) -
     return Sandwich.whole(solution, covariance)
 
 
-def standard_errors(
-    solution: Solution, covariance: Covariance, needed: Ints | None = None
-) -> Floats:
-    """Standard errors of the chosen kind, (p,), for a fit or a refit.
+def sandwich_errors(solution: Solution, covariance: Covariance, needed: Ints | None) -> Floats:
+    """The standard errors of a one-way sandwich, (p,), with no small-sample factor.
 
-    A robust one is NaN if the sandwich cannot see all of that parameter's variance. Any that are
-    expensive and not `needed` may be NaN too.
+    One is NaN if the sandwich cannot see all of that parameter's variance. Any that are expensive
+    and not `needed` may be NaN too.
     """
-    if not covariance.robust:
-        return solution.se
-    if _independent_units(solution, covariance) < 2:
-        return np.full(len(solution.x), np.nan)
     return _sandwich(solution, covariance, needed).se
 
 
 def robust_cov(solution: Solution, groups: Any) -> Floats:
     """The sandwich covariance of the user's θ, (p, p), made exactly symmetric."""
-    covariance = robust_covariance(solution, groups, "groups")
+    weight_column(solution, _PURPOSE)
+    clusters = None if groups is None else group_codes(solution, groups)[0]
+    covariance = Covariance("robust", clusters, frequencies=solution.model.covariance.frequencies)
+    require_sandwich(solution, covariance)
     sandwich = Sandwich.whole(solution, covariance)
     if len(lost := sandwich.unseen):
         rest = np.setdiff1d(sandwich.chosen, lost)
@@ -304,39 +301,12 @@ def robust_cov(solution: Solution, groups: Any) -> Floats:
     return product / 2 + product.T / 2
 
 
-def choose_covariance(solution: Solution, cov: Any, cluster: Any) -> Covariance:
-    """What the arguments `cov` and `cluster` ask for, if this fit can give it."""
-    if cov is not None:
-        one_of(cov, ["model", "robust"], "cov")
-    covariance = solution.model.covariance
-    if cov == "model":
-        if cluster is not None:
-            raise InputError(
-                'cluster= asks for a robust standard error, and cov="model" for the model\'s own. '
-                "Leave one of them out."
-            )
-        return Covariance(frequencies=covariance.frequencies)
-    if cov is not None or cluster is not None:
-        covariance = robust_covariance(solution, cluster, "cluster")
-    elif covariance.robust:
-        _require_sandwich(solution, covariance)
-    else:
-        return covariance
-    units = _independent_units(solution, covariance)
+def warn_of_few_clusters(solution: Solution, covariance: Covariance) -> None:
+    units = independent_units(solution, covariance)
     if units < _FEW_CLUSTERS and units <= np.count_nonzero(solution.free):
         sandwich = _sandwich(solution, covariance, np.empty(0, int))
         if sandwich.shortfall:
             warn(_too_few(sandwich))
-    return covariance
-
-
-def describe_covariance(solution: Solution, covariance: Covariance) -> str:
-    if not covariance.robust:
-        return "model-based"
-    if covariance.clusters is None:
-        return "robust, by case"
-    by = f" by {covariance.name}" if covariance.name else ""
-    return f"clustered{by}, in {_independent_units(solution, covariance):,} clusters"
 
 
 def _names(solution: Solution, positions: Ints) -> str:
@@ -354,14 +324,14 @@ def _unseen(solution: Solution, lost: Ints) -> str:
 def vanishing(solution: Solution, lost: Ints) -> str:
     """Why these free parameters have no robust standard error."""
     return (
-        f"{_unseen(solution, lost)} Name other parameters in `of`, or use finer clusters or "
+        f"{_unseen(solution, lost)} Ask about other parameters, or use finer clusters or "
         'cov="model".'
     )
 
 
 def _too_few(sandwich: Sandwich) -> str:
     solution, covariance = sandwich.solution, sandwich.covariance
-    units = _independent_units(solution, covariance)
+    units = independent_units(solution, covariance)
     unit = "case" if covariance.clusters is None else "cluster"
     singly = (
         "With so few, any one robust standard error is unreliable too. Use finer clusters, or the "
@@ -376,19 +346,7 @@ def _too_few(sandwich: Sandwich) -> str:
     )
 
 
-def robust_covariance(solution: Solution, groups: Any, role: str) -> Covariance:
-    """The robust `Covariance` that is clustered by `groups`, or by case if that is None."""
-    weight_column(solution, _PURPOSE)
-    covariance = Covariance(robust=True, frequencies=solution.model.covariance.frequencies)
-    if groups is not None:
-        codes, labels = group_codes(solution, groups, role)
-        name = "" if labels.name is None else str(labels.name)
-        covariance = replace(covariance, clusters=codes, name=name)
-    _require_sandwich(solution, covariance)
-    return covariance
-
-
-def _independent_units(solution: Solution, covariance: Covariance) -> int:
+def independent_units(solution: Solution, covariance: Covariance) -> int:
     """The number of clusters, or else of cases, that have any weight."""
     store = solution.likelihood.store
     weights = store.columns[solution.deleting.column]
@@ -397,11 +355,11 @@ def _independent_units(solution: Solution, covariance: Covariance) -> int:
     return int(np.count_nonzero(store.by_group(covariance.clusters, weights)))
 
 
-def _require_sandwich(solution: Solution, covariance: Covariance) -> None:
+def require_sandwich(solution: Solution, covariance: Covariance) -> None:
     """Raise if the fit has no valid sandwich, and warn if its scores omit shared data."""
     weight_column(solution, _PURPOSE)
     solution.require_metric()
-    if _independent_units(solution, covariance) < 2:
+    if independent_units(solution, covariance) < 2:
         unit = "case" if covariance.clusters is None else "cluster"
         raise InputError(
             f"{_PURPOSE} needs at least two {unit}s with positive weight, but there is only one, "

@@ -26,6 +26,7 @@ from jaxinfluence.engine.fitting.steps import (
     trace_likelihood,
     traced_prior,
 )
+from jaxinfluence.engine.fitting.weighting import as_multipliers, check_weighting, with_weighting
 from jaxinfluence.engine.inputs import (
     Layout,
     Template,
@@ -187,6 +188,7 @@ def fit_cases(
     *,
     labels: Labels | None = None,
     weights: PerCase | None = None,
+    weighting: str | None = None,
     log_prior: ScalarFunction | None = None,
     response: str | None = None,
     support: Support | None = None,
@@ -210,6 +212,9 @@ def fit_cases(
             `logpdf` reads must have no missing values.
         labels: One for each case, or a column's name. By default the frame's index, else 0..n−1.
         weights: Non-negative case weights: an array or a column's name.
+        weighting: What `weights` are. With `"frequency"`, each row stands for so many cases, and
+            the tests are those of the rows written out. With `"sampling"`, only their ratios
+            matter, and the tests are by the sandwich.
         log_prior: `log_prior(theta)`, a penalty or log-prior that no scheme perturbs.
         response: The column of which `logpdf` is the whole density, up to a constant. It is then
             integrated on first use, for `Fit.fitted`, `Fit.simulate`, `Fit.quantile_residuals`,
@@ -238,6 +243,7 @@ def fit_cases(
         {17: 0.84}
     """
     layout, box, start = parameters(theta0, bounds, method)
+    check_weighting(weighting, weights)
     data, weights, placement, rows = locate(data, weights)
     with placement.together():
         dataset = read_data(data)
@@ -255,6 +261,9 @@ def fit_cases(
         columns = {name: dataset.numbers[name] for name in program.code.reads}
         columns[WEIGHT] = case_weights_of(weights, dataset, index, may_all_be_zero=placement.shared)
         warn_of_totals(dataset, program.code.reads, index, columns[WEIGHT])
+    if weighting is not None:
+        with placement.together():
+            columns[WEIGHT] = snapshot(as_multipliers(columns[WEIGHT], weighting, index, placement))
     prior = traced_prior(log_prior, layout)
     dtypes = {name: dataset.dtype(name) for name in program.code.reads}
     problem = Problem(
@@ -269,4 +278,6 @@ def fit_cases(
         given = check_response(problem, response, support)
         fitted = _solve_in_range(problem, FitOptions(max_iterations, fixed, boundary, method))
         warn_of_equal_scores(fitted._solution)
-    return fitted if response is None else Fit(with_response(fitted._solution, response, given))
+    if response is not None:
+        fitted = Fit(with_response(fitted._solution, response, given))
+    return with_weighting(fitted, weighting, columns[WEIGHT])

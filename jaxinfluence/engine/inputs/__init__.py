@@ -35,6 +35,7 @@ from jaxinfluence.engine.inputs.matching import (
     same_labels,
     upright,
 )
+from jaxinfluence.engine.inputs.nouns import counted, noun_for, plural
 from jaxinfluence.engine.inputs.omega import Domain, omega_labels, omega_layout
 from jaxinfluence.engine.inputs.spelling import warn_of_twins
 from jaxinfluence.engine.inputs.totals import names_a_total, warn_of_totals
@@ -60,14 +61,17 @@ __all__ = [
     "by_column",
     "captured",
     "check_weights",
+    "counted",
     "in_memory",
     "is_one_label",
     "levels_in_order",
     "names_a_total",
+    "noun_for",
     "omega_labels",
     "omega_layout",
     "one_factor",
     "one_of",
+    "plural",
     "position",
     "positions",
     "proportion",

@@ -44,8 +44,8 @@ def _advice(grouping: Grouping, names: list[str]) -> str:
         return f"For a stratum of each combination, {combine}."
     if grouping == "clusters":
         return (
-            "Two-way clusters are not supported. If one factor is nested in another, pass the "
-            f"outer one. For a cluster of each combination, {combine}."
+            "Two-way clusters are only for a test, as a list in `cluster=`. If one factor is "
+            f"nested in another, pass the outer one. For a cluster of each combination, {combine}."
         )
     term = names[0] if names[0].isidentifier() else f"`{names[0]}`"
     return (

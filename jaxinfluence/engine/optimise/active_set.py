@@ -18,10 +18,10 @@ from jaxinfluence.engine.optimise.certify import Maximum
 from jaxinfluence.engine.optimise.cone import Cone
 from jaxinfluence.engine.optimise.failure import Failure, Names
 from jaxinfluence.engine.optimise.held import ActiveSet, Held
-from jaxinfluence.engine.optimise.information import Information
+from jaxinfluence.engine.optimise.information import Information, iterate_at
 from jaxinfluence.engine.optimise.maximise import UnusableStart
 from jaxinfluence.engine.optimise.objective import Objective
-from jaxinfluence.engine.optimise.profiled import Profiled, maximise_profiled
+from jaxinfluence.engine.optimise.profiled import Profiled, arrow_at, maximise_profiled
 from jaxinfluence.engine.tolerances import FINITE_AT_BOUND, GAIN_OFF_BOUND, LOSS_ONTO_BOUND
 
 Searcher: TypeAlias = Callable[[Objective, Bounds, Floats, Names], Maximum | Failure]
@@ -164,6 +164,23 @@ class Region:
         jacobian = None if matrix is None else lambda _: matrix
         names = Names([self.names.names[i] for i in border], jacobian)
         return Region(self.bounds.subset(border), active, self.typical[border], names)
+
+    def information_at(
+        self, objective: Objective, x: Floats
+    ) -> tuple[float, Information | Arrow] | None:
+        """The value and the information at a known maximum; None unless that is definite."""
+        if (levels := self.levels) is not None:
+            profiled = Profiled(objective, levels, x, ~levels.mask(self.fixed.held)[0])
+            border = self.border(levels).information_at(profiled, x[levels.border])
+            if border is None or (section := profiled.section(x[levels.border])) is None:
+                return None
+            assert isinstance(border[1], Information)
+            return section.value, arrow_at(levels, section, border[1])
+        active = self.active_set_at(x)
+        point = iterate_at(Held(objective, active), x[active.free]) if len(active.free) else None
+        if point is None or (information := point.factorise()) is None:
+            return None
+        return point.value, active.padded(information)
 
     def maximise(
         self, search: Searcher, objective: Objective, x: Floats, hold: bool

@@ -231,6 +231,14 @@ def _check_levels(
     return Failure("stalled", named(bad), x, "The search by levels found no maximum in {}.")
 
 
+def arrow_at(levels: Levels, section: Section, border: Information) -> Arrow:
+    """The whole information, from the profile's."""
+    slopes = section.slopes
+    if not border.moving.all():  # held parameters follow the free ones
+        slopes = border.unwhiten(border.whiten(slopes.T)).T
+    return Arrow(levels, section.diagonal, slopes, border)
+
+
 def maximise_profiled(
     profiled: Profiled,
     start: Floats,
@@ -248,9 +256,6 @@ def maximise_profiled(
         raise UnusableStart
     if failure := _check_levels(profiled, section, start, outcome.unit, names):
         return failure
-    border, slopes = outcome.information, section.slopes
-    assert isinstance(border, Information)
-    if not border.moving.all():  # held parameters follow the free ones
-        slopes = border.unwhiten(border.whiten(slopes.T)).T
-    arrow = Arrow(levels, section.diagonal, slopes, border)
+    assert isinstance(outcome.information, Information)
+    arrow = arrow_at(levels, section, outcome.information)
     return replace(outcome, x=section.x, value=section.value, information=arrow)

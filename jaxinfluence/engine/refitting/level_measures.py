@@ -15,9 +15,9 @@ from jaxinfluence.engine.refitting.level_terms import LevelTerms, Parts
 from jaxinfluence.engine.refitting.outcomes import Measures, Refits, Sets, Tier, as_matrix
 from jaxinfluence.engine.refitting.planner import refit
 from jaxinfluence.engine.refitting.remainder import lengths_of
+from jaxinfluence.engine.refitting.removal import Removal
 from jaxinfluence.engine.refitting.taylor import HELD_ELEMENTS
 from jaxinfluence.engine.refitting.unidentified import unidentified_of_interest
-from jaxinfluence.engine.refitting.variants import Downdates
 from jaxinfluence.engine.tolerances import FAR_REFIT, PROFILED
 from jaxinfluence.errors import InputError
 
@@ -37,19 +37,13 @@ class _Borders(Refits):
         super().put(members, replace(other, xs=other.xs[:, self.border]), start)
 
 
-class _Job:
+class LevelJob:
     """The planner's view of the deletion of each of `sets`."""
 
-    def __init__(
-        self, terms: LevelTerms, sets: Sets, parts: Parts, needed: Ints, max_work: float
-    ) -> None:
-        self.terms, self.sets, self.parts, self.needed, self.max_work = (
-            terms,
-            sets,
-            parts,
-            needed,
-            max_work,
-        )
+    def __init__(self, removal: Removal, terms: LevelTerms, sets: Sets, parts: Parts) -> None:
+        self.removal, self.terms, self.sets, self.parts = removal, terms, sets, parts
+        self.max_work = removal.max_work
+        self.needed = np.arange(len(terms.solution.x)) if removal.needed is None else removal.needed
         self.require_affordable(terms.sizes[parts.cases].sum() / terms.solution.likelihood.cases)
 
     def require_affordable(self, refits: float) -> None:
@@ -84,7 +78,7 @@ class _Job:
 
     def batch_of(self, members: Ints) -> tuple[Batch, int]:
         self.require_affordable(len(members))
-        return Downdates(self.terms.solution, as_matrix(self.sets, members), self.needed), 0
+        return self.removal.batch(as_matrix(self.sets, members)), 0
 
     def points(self, members: Ints) -> Floats:
         """These refits' whole x; NaN for one that failed."""
@@ -97,6 +91,27 @@ class _Job:
         for row in np.flatnonzero(np.isin(members, list(self.refits.searched))):
             xs[row] = self.refits.searched[members[row]]
         return xs
+
+    def thetas(self, refits: Refits, columns: Ints) -> Floats:
+        """These entries of each refit's θ. A level that some refit loses is NaN in that one."""
+        solution, levels, borders = self.terms.solution, self.terms.arrow.levels, refits.xs
+        bounds = solution.bounds.subset(levels.border)
+        borders = np.where(bounds.touching(borders), bounds.nearest(borders), borders)
+        thetas, in_border = np.empty((len(borders), len(columns))), np.isin(columns, levels.border)
+        if not in_border.all():
+            limits.require_room(solution, len(borders))
+            thetas[:] = self.points(np.arange(len(borders)))[:, columns]
+        places = np.searchsorted(levels.border, columns[in_border])
+        thetas[:, in_border] = levels.in_users(borders.T).T[:, places]
+        return refits.blank(thetas, columns)
+
+
+def by_levels(removal: Removal, sets: Sets) -> LevelJob | None:
+    """The job, if the fit has a large factor, and the sets are single, or many and disjoint."""
+    singly = isinstance(sets, np.ndarray) and sets.shape[1] == 1
+    terms = removal.level_terms if singly or len(sets) > FEW else None
+    parts = None if terms is None else terms.parts(sets)
+    return None if terms is None or parts is None else LevelJob(removal, terms, sets, parts)
 
 
 def _profiled(expansion: Expansion, zs: Floats, chosen: Ints) -> tuple[Floats, Floats]:
@@ -120,12 +135,10 @@ def _profiled(expansion: Expansion, zs: Floats, chosen: Ints) -> tuple[Floats, F
     return 2 * np.abs(ends.values), lengths_of(starts) ** 2
 
 
-def measure_by_levels(
-    terms: LevelTerms, sets: Sets, parts: Parts, chosen: Ints, max_work: float
-) -> Measures:
+def measure_by_levels(job: LevelJob, chosen: Ints) -> Measures:
     """The levels' estimates are left out if there is no room for them."""
-    solution, levels, count = terms.solution, terms.arrow.levels, len(sets)
-    job, chosen = _Job(terms, sets, parts, chosen, max_work), chosen[solution.free[chosen]]
+    solution, levels, count = job.terms.solution, job.terms.arrow.levels, len(job.sets)
+    chosen = chosen[solution.free[chosen]]
     everything, of_levels = len(chosen) == solution.free.sum(), levels.mask(chosen)[0].any()
     if of_levels and not everything:  # each then needs a profile on all the data
         limits.require_room(solution, count)
@@ -153,15 +166,12 @@ def measure_by_levels(
     failed, bounds, borders = np.isnan(drops), solution.bounds.subset(levels.border), refits.xs
     touching = bounds.touching(borders)
     at_bound = (touching & ~levels.mask(solution.region.fixed.held)[1]).any(axis=1)
-    thetas = levels.in_users(np.where(touching, bounds.nearest(borders), borders).T).T
-    if room := count * levels.size <= limits.MOST_ESTIMATES:
-        border_thetas, thetas = thetas, job.points(np.arange(count))
-        thetas[:, levels.border] = border_thetas
-    columns = np.arange(levels.size) if room else levels.border
+    room = count * levels.size <= limits.MOST_ESTIMATES
+    thetas = job.thetas(refits, columns := np.arange(levels.size) if room else levels.border)
     thetas[failed] = squares[failed] = np.nan
     return Measures(
         xs=None,
-        thetas=refits.blank(thetas, columns),
+        thetas=thetas,
         columns=columns,
         displacement=drops,
         cook_distance=squares / max(1, len(chosen)),

@@ -274,12 +274,25 @@ class LevelTerms:
         steps = gradients[:, -1] / left
         return self.alpha[level] - np.where(self.moving[cases] & (left > diagonal / 10), steps, 0.0)
 
+    def _slots(self, sets: Ints) -> tuple[Ints, Ints]:
+        """Each case's place among its set's distinct levels, and those levels, padded with 0."""
+        levels, rows = (
+            self.level[np.where(sets < 0, sets[:, :1], sets)],
+            np.arange(len(sets))[:, None],
+        )
+        order = np.argsort(levels, axis=1)
+        slots = np.empty(sets.shape, int)
+        ranked = levels[rows, order]
+        slots[rows, order] = np.cumsum(np.diff(ranked, axis=1, prepend=ranked[:, :1]) > 0, axis=1)
+        distinct = np.zeros((len(sets), slots.max() + 1), int)
+        distinct[rows, slots] = levels
+        return slots, distinct
+
     def _whitened(self, sets: Ints) -> tuple[Floats, Floats, Floats, Ints]:
         """The value, gradient and Hessian of each set's rows, in the fit's whitened coordinates.
 
-        A set of w cases, padded with −1, involves only k + w coordinates: the border and one for
-        each case's level. Cases of the same level share the first one's. The last result gives the
-        position in x of each coordinate, (sets, k + w).
+        A set, padded with −1, involves only k + w coordinates: the border, and one for each of the
+        at most w levels of any set. The last result gives the position in x of each, (sets, k + w).
         """
         arrow, (count, width) = self.arrow, sets.shape
         cases, z = sets.ravel(), self.solution.x[arrow.levels.border]
@@ -287,14 +300,16 @@ class LevelTerms:
         points = np.column_stack([np.broadcast_to(z, (len(cases), k)), self.alpha[level]])
         spans = np.column_stack([place, (place >= 0) & (cases >= 0), 0 * place - 1, level])
         values, gradients, hessians = self._evaluate(points, spans, None, True, valued=True)
-        by_set = level.reshape(sets.shape)
-        slots = np.argmax(by_set[:, :, None] == by_set[:, None, :], axis=2).ravel()
-        basis = np.zeros((len(cases), k + 1, k + width))
+        slots, by_set = self._slots(sets)
+        spanned = k + by_set.shape[1]
+        basis = np.zeros((len(cases), k + 1, spanned))
         basis[:, :k, :k] = arrow.border.whitener
         basis[:, k, :k] = -arrow.slopes[level] @ arrow.border.whitener
-        basis[np.arange(len(cases)), k, k + slots] = np.sqrt(reciprocal(arrow.diagonal))[level]
+        basis[np.arange(len(cases)), k, k + slots.ravel()] = np.sqrt(reciprocal(arrow.diagonal))[
+            level
+        ]
         slopes = (gradients[:, None] @ basis).reshape(count, width, -1).sum(axis=1)
-        hessians = (basis.mT @ hessians @ basis).reshape(count, width, k + width, -1).sum(axis=1)
+        hessians = (basis.mT @ hessians @ basis).reshape(count, width, spanned, -1).sum(axis=1)
         border = np.broadcast_to(arrow.levels.border, (count, k))
         positions = np.hstack([border, arrow.levels.start + by_set])
         return values.reshape(sets.shape).sum(axis=1), slopes, hessians, positions
@@ -306,7 +321,8 @@ class LevelTerms:
         each step solves a system of that size alone.
         """
         x, clear, parts = self.solution.x, clear_of_bounds(self.solution), []
-        elements = sets.shape[1] * (len(self.arrow.levels.border) + sets.shape[1]) ** 2 + len(x)
+        spanned = len(self.arrow.levels.border) + self._slots(sets)[1].shape[1]
+        elements = sets.shape[1] * spanned**2 + len(x)
         for chunk in np.array_split(
             sets, min(len(sets), 1 + len(sets) * elements // HELD_ELEMENTS)
         ):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from jaxinfluence.engine.fitting import Solution
 from jaxinfluence.errors import InputError
 
+MAX_WORK = 5e10  # the default; some minutes
 MOST_ESTIMATES = 2**25  # deletions × parameters; a quarter of a gigabyte
 # These three were timed on logistic and Poisson regressions.
 _USUAL_SIZE = 20  # parameters; with more, a pass over the data costs in proportion

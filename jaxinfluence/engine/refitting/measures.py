@@ -4,9 +4,8 @@ import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, Ints
 from jaxinfluence.engine.fitting import Solution
-from jaxinfluence.engine.refitting.batch import FEW
 from jaxinfluence.engine.refitting.displacement import displacement, quadratic_displacement
-from jaxinfluence.engine.refitting.level_measures import measure_by_levels
+from jaxinfluence.engine.refitting.level_measures import by_levels, measure_by_levels
 from jaxinfluence.engine.refitting.outcomes import Measures, Sets
 from jaxinfluence.engine.refitting.removal import Removal
 from jaxinfluence.engine.tolerances import SINGULAR_COVARIANCE
@@ -30,6 +29,17 @@ def _cook_distance(solution: Solution, xs: Floats, thetas: Floats, chosen: Ints)
         return np.sum(whitened**2, axis=1) / len(chosen)
 
 
+def _rescaled(
+    full: Solution, reduced: Solution, weights: Floats, sets: Sets, partial: Floats
+) -> Floats:
+    """dᵢ when each refit's sampling weights are scaled to a mean of 1 again, as a fresh fit's
+    are."""
+    count = full.likelihood.store.total(np.count_nonzero(weights))
+    gone = np.array([(np.count_nonzero(weights[own]), weights[own].sum()) for own in sets])
+    ratio = 2 * (full.maximum.value - reduced.maximum.value)
+    return np.asarray(ratio - (ratio - partial) * (count - gone[:, 0]) / (count - gone[:, 1]))
+
+
 def measure_deletions(
     removal: Removal,
     sets: Sets,
@@ -41,15 +51,17 @@ def measure_deletions(
 
     With a `reduced` model of the same cases, a deletion fails if it does in either model.
     """
-    solution, singly = removal.solution, isinstance(sets, np.ndarray) and sets.shape[1] == 1
-    by_levels = (singly or len(sets) > FEW) and not one_step and reduced is None
-    if by_levels and (terms := removal.level_terms) and (parts := terms.parts(sets)):
-        return measure_by_levels(terms, sets, parts, chosen, removal.max_work)
+    solution = removal.solution
+    if not one_step and reduced is None and (job := by_levels(removal, sets)) is not None:
+        return measure_by_levels(job, chosen)
     refits = removal.refits(sets, one_step)
-    xs, failures, partial = refits.xs, refits.reasons, None
+    xs, failures = refits.xs, refits.reasons
+    partial: Floats | None = None
     if reduced is not None:
         others = reduced.refits(sets, one_step)
         partial = 2 * (others.values - refits.values)
+        if (weights := solution.model.sampling_weights) is not None:
+            partial = _rescaled(solution, reduced.solution, weights, sets, partial)
         xs[~others.converged] = np.nan
         failures += others.reasons
     if one_step:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxinfluence.engine.arrays import Floats, Ints
 from jaxinfluence.engine.fitting import TERM_ONLY, Solution, deleting_column
-from jaxinfluence.engine.likelihood import OMEGA, WEIGHT, Pool, has_shares
+from jaxinfluence.engine.likelihood import OMEGA, WEIGHT, Pool, has_shares, power_of_two_within
 from jaxinfluence.engine.optimise import Failure
 from jaxinfluence.engine.refitting.batch import FEW, Batch
 from jaxinfluence.engine.refitting.expansion import Expansion
@@ -28,17 +28,22 @@ from jaxinfluence.errors import InputError, warn
 
 _TERM_ELEMENTS = 2**26  # cases × p², that `WeightedDeletions` may hold
 _SCREENABLE = 50_000  # cases, if each takes a pass over the data
+_STEPPED_ROWS = 2**16  # of deleted groups, whose derivatives are held at once
 _WIDEST_BY_LEVEL = 64  # rows; for a larger set, a step with the dense information is cheaper
 
 
 class Removal:
     """Deletes cases from a fit by zeroing their weights, or by marking them missing.
 
+    If the solution has `groups`, then `changed`, `without`, `refits` and `steps` take those.
+
     With `spanning`, the fit may span processes. Each then names its own cases, in the same calls
     of `refits`. If `needed` names the parameters of interest, a deletion may leave any others
     unidentified.
 
     Attributes:
+        weights: Each unit's total weight.
+        keeps_solutions: Whether `refits` keeps the whole fit of each that takes the full search.
         expansion: The likelihood's Taylor polynomial, once enough deletions have paid for it.
     """
 
@@ -55,7 +60,8 @@ class Removal:
         self.solution, self.max_work, self.needed = solution, max_work, needed
         self.expansion: Expansion | None = None
         self.column = deleting_column(solution, purpose)
-        self.weights = solution.likelihood.store.columns[self.column]
+        self._case_weights = solution.likelihood.store.columns[self.column]
+        self.weights, self.keeps_solutions = self.by_unit(self._case_weights), False
 
     @functools.cached_property
     def level_terms(self) -> LevelTerms | None:
@@ -72,8 +78,22 @@ class Removal:
     def pool(self, count: int) -> Pool:
         return Pool(self.solution.likelihood.store.placement, count)
 
+    def by_unit(self, values: Floats) -> Floats:
+        """The sum of the cases' values over each unit."""
+        groups = self.solution.groups
+        return (
+            values
+            if groups is None
+            else self.solution.likelihood.store.by_group(groups.codes, values)
+        )
+
+    def _cases(self, units: Ints) -> Ints:
+        if (groups := self.solution.groups) is None or not len(units):
+            return units
+        return np.concatenate([groups.members[unit] for unit in units[units >= 0].tolist()])
+
     def changed(self, cases: Ints) -> dict[str, Floats]:
-        return {self.column: zeroed(self.weights, cases)}
+        return {self.column: zeroed(self._case_weights, self._cases(cases))}
 
     def without(self, cases: Ints, near: Floats | None = None) -> Solution | Failure:
         """The whole fit without these cases."""
@@ -96,7 +116,8 @@ class Removal:
         return refits
 
     def _rectangles(self, sets: Sets) -> list[tuple[Ints, Ints]]:
-        """The sets' numbers and members, gathered by size and padded with −1 to a power of four."""
+        """The sets' numbers and cases, gathered by size and padded with −1 to a power of four."""
+        sets = sets if self.solution.groups is None else list(map(self._cases, sets))
         singles = isinstance(sets, np.ndarray) and sets.shape[1] == 1
         sizes = np.array([] if singles else [len(members) for members in sets])
         if not self.pool(len(sizes)).count:
@@ -117,26 +138,41 @@ class Removal:
         return self.expansion
 
     def batch(self, sets: Ints, one_step: bool = False, pooled: bool = False) -> Batch:
-        """The deletions of the rows of `sets`, with the cheapest first derivatives that will do."""
+        """The deletions of each row's cases, with the cheapest first derivatives that will do."""
         if self.solution.likelihood.terms.by_row:
-            return Downdates(self.solution, sets, self.needed, pooled)
-        # The user's ω may be a weight without L being linear in it, as one step takes it to be.
-        exact = self.column == WEIGHT and len(sets) > max(FEW, len(self.solution.x))
-        weighted = (one_step or exact) and self.has_cheap_steps
-        return (WeightedDeletions if weighted else Deletions)(self.solution, sets, self.needed)
+            batch: Batch = Downdates(self.solution, sets, self.needed, pooled)
+        else:
+            # The user's ω may be a weight without L being linear in it, as one step takes it to be.
+            exact = self.column == WEIGHT and len(sets) > max(FEW, len(self.solution.x))
+            weighted = (one_step or exact) and self.has_cheap_steps
+            batch = (WeightedDeletions if weighted else Deletions)(self.solution, sets, self.needed)
+        batch.keeps_solutions = self.keeps_solutions
+        return batch
 
-    def steps(self, sets: Ints, by_level: bool = True) -> Steps:
-        """One Newton step without each row of `sets`."""
-        with np.errstate(all="ignore"):
-            if by_level and self.level_terms:
-                require_room(self.solution, len(sets))
-                return self.level_terms.steps(sets)
-            return one_step(self.batch(sets, one_step=True))
+    @np.errstate(all="ignore")
+    def case_steps(self, sets: Ints, by_level: bool = True) -> Steps:
+        """One Newton step without the cases in each row of `sets`."""
+        if by_level and self.level_terms:
+            require_room(self.solution, len(sets))
+            return self.level_terms.steps(sets)
+        return one_step(self.batch(sets, one_step=True))
+
+    def steps(self, sets: Ints) -> Steps:
+        """One Newton step without the units in each row of `sets`."""
+        if self.solution.groups is None:
+            return self.case_steps(sets)
+        numbers, parts = [], []
+        for own, cases in self._rectangles(sets):
+            most = power_of_two_within(max(1, _STEPPED_ROWS // cases.shape[1]))
+            numbers.append(own)
+            parts += [self.case_steps(cases[i : i + most]) for i in range(0, len(own), most)]
+        order = np.argsort(np.concatenate(numbers))
+        return Steps(*(np.concatenate(column)[order] for column in zip(*parts, strict=True)))
 
     @property
     def has_cheap_steps(self) -> bool:
         """Whether one step costs a set's own rows, not a pass over all of them."""
-        elements = len(self.weights) * len(self.solution.x) ** 2
+        elements = len(self._case_weights) * len(self.solution.x) ** 2
         linear = self.column in (WEIGHT, OMEGA) and self.solution.deleting.additive
         return self.solution.likelihood.terms.by_row or (linear and elements <= _TERM_ELEMENTS)
 
@@ -154,7 +190,7 @@ class Removal:
 
     def _work(self, count: int) -> float:
         likelihood = self.solution.likelihood
-        cases = likelihood.cases if likelihood.terms.by_row else len(self.weights)
+        cases = likelihood.cases if likelihood.terms.by_row else len(self._case_weights)
         return count * refit_work(self.solution, cases)
 
     def require_affordable(self, count: int) -> None:
@@ -184,7 +220,7 @@ class _Job:
     def without_passes(self) -> Refits:
         removal, sets = self.removal, self.sets
         if self.one_step and len(sets):
-            steps = removal.steps(sets, by_level=sets.shape[1] <= _WIDEST_BY_LEVEL)
+            steps = removal.case_steps(sets, by_level=sets.shape[1] <= _WIDEST_BY_LEVEL)
             return Refits.found(Tier.ONE_STEP, steps.safe, steps.xs, steps.values)
         if self.one_step or removal.expansion is None or sets.shape[1] > WIDEST_SHARE:
             return Refits.all_pending(len(sets), len(removal.solution.x))

@@ -40,6 +40,15 @@ def search_from(
     return first or Failure("stalled", (), None, "The perturbed likelihood is not finite.")
 
 
+@np.errstate(all="ignore")
+def completed(solution: Solution, likelihood: Likelihood, x: Floats) -> Solution | None:
+    """The whole fit of a changed likelihood whose maximum x is known; None if that is singular."""
+    if (found := solution.region.information_at(likelihood, x)) is None:
+        return None
+    maximum = replace(solution.maximum, x=x, value=found[0], information=found[1])
+    return replace(solution, likelihood=likelihood, maximum=maximum)
+
+
 def moved_far(solution: Solution, xs: Floats) -> Bools:
     """Which rows are too far from the estimate to inherit the checks that were made there."""
     far = np.linalg.norm(solution.metric.measure((xs - solution.x).T), axis=0) > RECHECKED_REFIT

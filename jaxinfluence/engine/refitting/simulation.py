@@ -14,15 +14,16 @@ from jaxinfluence.engine.devices import own_settings
 from jaxinfluence.engine.fitting import Solution
 from jaxinfluence.engine.inputs import as_floats
 from jaxinfluence.engine.likelihood import IN_TURN, Likelihood
-from jaxinfluence.engine.optimise import Failure, Held, Local, Maximum, iterate_at
+from jaxinfluence.engine.optimise import Failure, Local
 from jaxinfluence.engine.progress import progress
 from jaxinfluence.engine.refitting.batch import FEW
 from jaxinfluence.engine.refitting.outcomes import Refits
 from jaxinfluence.engine.refitting.planner import refit
-from jaxinfluence.engine.refitting.search import search
+from jaxinfluence.engine.refitting.search import completed
+from jaxinfluence.engine.refitting.unidentified import search_without
 from jaxinfluence.engine.refitting.variants import Variants
 from jaxinfluence.engine.tolerances import LOST_INFORMATION, SIMULATED
-from jaxinfluence.errors import InputError, listing
+from jaxinfluence.errors import InputError, listing, warn
 
 Draw = Callable[[int], dict[str, Floats]]
 
@@ -30,6 +31,8 @@ _HELD_ELEMENTS = 2**24  # of simulated data at once
 
 
 def model_draws(solution: Solution, seed: int) -> Draw:
+    if reason := solution.model.uncalibrated:
+        warn(f"Simulations from this fit are no guide to its data, because {reason}.")
     return lambda index: solution.model.response.simulate(solution, random_stream(seed, index))
 
 
@@ -115,8 +118,10 @@ class Simulations(Variants):
         return np.zeros(len(members), bool)
 
     def search(self, member: int) -> Solution | Failure:
-        solution, likelihood = self.solution, self.likelihood.replace(self.changed(member))
-        return search(solution, likelihood, solution.starts(likelihood, solution.x), recheck=False)
+        likelihood = self.likelihood.replace(self.changed(member))
+        return search_without(
+            self.solution, likelihood, self.solution.x, self.needed, recheck=False
+        )
 
     def points(self, members: Ints, zs: Floats) -> Floats:
         """x̂ + g·(exp(u/g) − 1), for the straight move u and the gap g."""
@@ -163,22 +168,12 @@ class Simulations(Variants):
         changed = (
             self._member(member) if self._in_turn else self.likelihood.replace(self.changed(member))
         )
-        maximum = _maximum_at(self.solution, changed, refits.xs[member])
-        return replace(self.solution, likelihood=changed, maximum=maximum) if maximum else None
-
-
-def _maximum_at(solution: Solution, likelihood: Likelihood, x: Floats) -> Maximum | None:
-    """A point where the slope vanishes, with its information; None if that shows separation."""
-    with np.errstate(all="ignore"):
-        active = solution.region.active_set_at(x)
-        point = iterate_at(Held(likelihood, active), x[active.free]) if len(active.free) else None
-        information = None if point is None else point.factorise()
-    if point is None or information is None:
-        return None
-    information = active.padded(information)
-    if np.linalg.norm(solution.metric.measure(information.basis)) > LOST_INFORMATION:
-        return None
-    return replace(solution.maximum, x=x, value=point.value, information=information)
+        if (refit := completed(self.solution, changed, refits.xs[member])) is None:
+            return None
+        separated = (
+            np.linalg.norm(self.solution.metric.measure(refit.metric.basis)) > LOST_INFORMATION
+        )
+        return None if separated else refit
 
 
 def simulated_fits(
@@ -201,7 +196,8 @@ def simulated_fits(
 
 
 def simulator(solution: Solution, simulate: Any, seed: int) -> Draw | None:
-    """The user's simulator, or else the model's, if it has one."""
+    """The user's simulator, or else the model's, if it has one that can judge the data."""
     if simulate is not None:
         return user_draws(solution, simulate, seed)
-    return model_draws(solution, seed) if solution.model.response.can_simulate else None
+    usable = solution.model.response.can_simulate and not solution.model.uncalibrated
+    return model_draws(solution, seed) if usable else None

@@ -36,7 +36,9 @@ def unidentified_of_interest(solution: Solution, lost: Ints, needed: Ints) -> Fa
     )
 
 
-def _on_ridge(solution: Solution, likelihood: Likelihood, x: Floats) -> Solution | None:
+def _on_ridge(
+    solution: Solution, likelihood: Likelihood, x: Floats, recheck: bool
+) -> Solution | None:
     """The maximum on a ridge through x, with what it leaves unidentified; None if there is none.
 
     The ridge is confirmed by the result: L has no slope along it, and a second maximum, with the
@@ -48,7 +50,7 @@ def _on_ridge(solution: Solution, likelihood: Likelihood, x: Floats) -> Solution
         return None
     pivots = np.isin(np.arange(len(x)), ridge.pivots)
     held = replace(solution, fixed=region.fixed.holding(x, pivots))
-    if isinstance(refit := search(held, likelihood, [x]), Failure):
+    if isinstance(refit := search(held, likelihood, [x], recheck), Failure):
         return None
     # A gross outlier in a covariate takes nearly all its information, but leaves a slope.
     slope = refit.likelihood.gradient(refit.x)[1] @ ridge.direction
@@ -67,7 +69,11 @@ def _on_ridge(solution: Solution, likelihood: Likelihood, x: Floats) -> Solution
 
 
 def search_without(
-    solution: Solution, likelihood: Likelihood, near: Floats, needed: Ints | None
+    solution: Solution,
+    likelihood: Likelihood,
+    near: Floats,
+    needed: Ints | None,
+    recheck: bool = True,
 ) -> Solution | Failure:
     """As `search`, but the refit stands if the `needed` parameters are identified.
 
@@ -75,13 +81,13 @@ def search_without(
     Looking first takes one Hessian, which is far less than a search that fails.
     """
     look_first = needed is not None and len(needed) < len(near) and not likelihood.expensive
-    if not look_first or (refit := _on_ridge(solution, likelihood, near)) is None:
-        outcome = search(solution, likelihood, solution.starts(likelihood, near))
+    if not look_first or (refit := _on_ridge(solution, likelihood, near, recheck)) is None:
+        outcome = search(solution, likelihood, solution.starts(likelihood, near), recheck)
         if needed is None or not isinstance(outcome, Failure):
             return outcome
-        refit = None if look_first else _on_ridge(solution, likelihood, near)
+        refit = None if look_first else _on_ridge(solution, likelihood, near, recheck)
         if refit is None and outcome.cause == "singular" and outcome.x is not None:
-            refit = _on_ridge(solution, likelihood, outcome.x)
+            refit = _on_ridge(solution, likelihood, outcome.x, recheck)
         if refit is None:
             return outcome
     assert needed is not None

@@ -13,7 +13,7 @@ from jaxinfluence.engine.sensitivity.curvature import (
 from jaxinfluence.engine.sensitivity.implicit import maximiser
 from jaxinfluence.engine.sensitivity.inert import inert_entries
 from jaxinfluence.engine.sensitivity.perturbation import Perturbation, RowChange
-from jaxinfluence.engine.sensitivity.robust import robust_se_slope
+from jaxinfluence.engine.sensitivity.robust import robust_variance_slope
 from jaxinfluence.engine.sensitivity.second_order import (
     POINT,
     Explicit,
@@ -39,7 +39,7 @@ __all__ = [
     "orient",
     "partial_spectrum",
     "require_true_delta",
-    "robust_se_slope",
+    "robust_variance_slope",
     "trace_function",
     "trace_statistic",
     "wald",

@@ -11,38 +11,40 @@ case stays with probability ωᵢ. It is the sandwich wherever ω is 0 or 1, and
 Without clusters, a case that stands for f copies has h = d/f, and d²/f in place of d².
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from jaxinfluence.engine.arrays import Floats, Ints
-from jaxinfluence.engine.fitting import Sandwich, Solution
+from jaxinfluence.engine.arrays import Floats
+from jaxinfluence.engine.fitting import Covariance, Sandwich, Solution, intersection
 from jaxinfluence.engine.sensitivity.perturbation import Perturbation
 from jaxinfluence.engine.sensitivity.wald import estimate_slope, form_slope
 
 
-def robust_se_slope(
-    solution: Solution, weights: Perturbation, position: int, clusters: Ints | None
-) -> Floats:
-    """∂seⱼ/∂ω along the module's path, through the bread, the meat and θ̂.
+def robust_variance_slope(
+    solution: Solution, weights: Perturbation, position: int, covariance: Covariance
+) -> tuple[float, Floats]:
+    """A one-way sandwich's variance of θⱼ, and its derivative in ω along the module's path.
 
-    v, d, h and u are as above, but divided by se, so ∂se/∂ω is se times the derivative of half
-    their variance. The last term, −d²/2, comes from Σ (1/ωᵢ − 1)dᵢ².
+    Both are over the model-based variance, as v, d, h and u are over its root, so that no square
+    overflows. The last term, −d², comes from Σ (1/ωᵢ − 1)dᵢ². Where whole groups are deleted, it is
+    the square of their total within each cluster.
     """
-    covariance = replace(solution.model.covariance, robust=True, clusters=clusters)
+    clusters, store = covariance.clusters, solution.likelihood.store
     if whole := solution.affords():
         sandwich = Sandwich.whole(solution, covariance)
     else:
         sandwich = Sandwich.of_few(solution, covariance, np.array([position]))
-    se = sandwich.se[position]
-    v = solution.response_to(position) / se  # so that no square overflows
+    se, variance = solution.se[position], sandwich.ratios[sandwich.chosen == position].item() ** 2
+    v = solution.response_to(position) / se
     d = own = estimate_slope(solution, weights, position) / se
     if clusters is None and (copies := covariance.frequencies) is not None:
         own = d / np.where(copies > 0, copies, 1)
-    h = own if clusters is None else solution.likelihood.store.by_group(clusters, d)[clusters]
+    h = own if clusters is None else store.by_group(clusters, d)[clusters]
+    if clusters is not None and solution.groups is not None:
+        cells = intersection(clusters, solution.groups.codes)
+        own = store.by_group(cells, d)[cells]
     if whole:
         u = solution.metric.move(sandwich.middle.matrix @ (solution.spread[position] / se))
     else:  # meat·v is Δh
         u = solution.linearisation.solve(weights.pusher(solution.x)(h))
     linear = solution.coordinates.gradient_change(solution.x, position, u) / se
-    return se * (form_slope(solution, weights, (v, u), h, linear) - own * d / 2)
+    return variance, 2 * form_slope(solution, weights, (v, u), h, linear) - own * d

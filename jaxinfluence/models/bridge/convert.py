@@ -1,15 +1,14 @@
 """Refits a statsmodels result as one of our models, and checks that the maxima are the same."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxinfluence.engine.arrays import EPS, Floats
-from jaxinfluence.engine.fitting import Fit, FitOptions, solution_of
+from jaxinfluence.engine.fitting import Fit, FitOptions
 from jaxinfluence.errors import ConvergenceError, InputError, warn
-from jaxinfluence.models.bridge.conventions import regression_errors
-from jaxinfluence.models.bridge.covariance import with_frequencies, with_their_covariance
+from jaxinfluence.models.bridge.covariance import with_their_test
 from jaxinfluence.models.bridge.design import their_design
 from jaxinfluence.models.bridge.hazards import hazards_fit
 from jaxinfluence.models.bridge.links import their_link
@@ -123,8 +122,6 @@ def _regression(result: Any, caller: Mapping[str, Any]) -> tuple[Fit, Floats]:
     response, extras = _response_and_extras(model)
     design = their_design(model, response, extras, caller)
     fit = fit_design(design, family, link, FitOptions(), dispersion=dispersion)
-    if "frequencies" in extras:
-        fit = with_frequencies(fit, design.frame.extras["frequencies"])
     return fit, np.asarray(result.params)
 
 
@@ -172,11 +169,12 @@ def from_statsmodels(result: StatsmodelsResult) -> Fit:
     Coefficients are named `beta[name]`. Row labels, dropped rows, weights, trials, offsets and
     exposure are kept. A formula is evaluated again, with the caller's names in scope, so that a
     shifted raw column moves every term; where that does not reproduce their matrix, shifting a
-    column that several terms share is refused. A dispersion is estimated by maximum likelihood
-    and standard errors come from the observed information, so both may differ from theirs.
-    A robust or clustered covariance becomes the default of `drop_to_flip` and `report`, with no
-    small-sample factor. Its sandwich counts `freq_weights` as copies. There is a warning if their
-    standard errors differ from ours by more than these conventions explain.
+    column that several terms share is refused. A dispersion is estimated by maximum likelihood.
+
+    Their test becomes the default of `summary`, `changes`, `drop_to_flip` and `report`: its
+    `cov_type`, clusters, small-sample factor, `use_t`, scale and `freq_weights`. There is a warning
+    if `summary` does not then give their standard errors, as for HC2 or HAC. A series is tested by
+    the observed information, whatever their choice.
 
     Args:
         result: From the `fit()` of OLS, WLS, GLM, Logit, Probit, Poisson, NegativeBinomial (nb2),
@@ -201,14 +199,11 @@ def from_statsmodels(result: StatsmodelsResult) -> Fit:
     _require_supported(result)
     if _class_name(result.model) == "MixedLM":
         return mixed_fit(result)
-    errors: Iterable[Floats]
+    errors = None
     if _class_name(result.model) in SERIES_MODELS:
-        fit, theirs = series_fit(result)
-        errors = series_errors(result)
+        (fit, theirs), errors = series_fit(result), series_errors(result)
     elif _class_name(result.model) == "PHReg":
         fit, theirs = hazards_fit(result, callers_names())
-        errors = [solution_of(fit).se]
     else:
         fit, theirs = _regression(result, callers_names())
-        errors = regression_errors(solution_of(fit), len(theirs), float(result.scale))
-    return with_their_covariance(fit, result, errors, _require_same_maximum(result, fit, theirs))
+    return with_their_test(fit, result, _require_same_maximum(result, fit, theirs), errors)

@@ -1,10 +1,12 @@
-"""Keeps a statsmodels result's choice of covariance, and checks its standard errors.
+"""Carries over a statsmodels result's own test, and checks that it gives their standard errors.
 
-An option that we did not foresee may leave the estimates alone and still change the errors. So we
-compute, from our own fit, what they should be by statsmodels' conventions, and warn if they differ.
+Their options suggest a few covariances of ours, and the one that best reproduces their errors is
+kept. An option that we did not foresee may leave the estimates alone and still change the errors,
+so there is a warning if none does.
 """
 
 import copy
+import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -13,19 +15,13 @@ import numpy as np
 import pandas as pd
 
 from jaxinfluence.engine.arrays import Floats
-from jaxinfluence.engine.fitting import (
-    Covariance,
-    Fit,
-    Sandwich,
-    Solution,
-    describe_covariance,
-    robust_covariance,
-    solution_of,
-)
+from jaxinfluence.engine.fitting import Conventions, Covariance, Fit, Solution, solution_of
+from jaxinfluence.engine.inference import choose_covariance, describe_covariance, wald_test
 from jaxinfluence.errors import InputError, warn
 
 _PLAIN = {"nonrobust", "eim", "opg", "oim", "approx", "none"}
 _SAME = 2e-3  # relative; some of their Hessians are numerical, or in single precision
+_EXACT = 1e-7  # relative; no other convention could then be nearer by enough to matter
 
 
 def _their_choice(result: Any) -> tuple[str, Any]:
@@ -37,98 +33,119 @@ def _their_choice(result: Any) -> tuple[str, Any]:
     return getattr(result, "cov_type", "nonrobust"), options.get("groups")
 
 
-def _carrying(solution: Solution, covariance: Covariance) -> Solution:
-    model = copy.copy(solution.model)
-    model.covariance = covariance
-    return replace(solution, model=model)
+def _shared(solution: Solution, result: Any) -> Conventions:
+    """What holds for every kind of theirs: the reference distribution, and how they count."""
+    weights = solution.likelihood.store.columns[solution.deleting.column]
+    counted = solution.model.covariance.frequencies is None
+    return Conventions(
+        student=bool(getattr(result, "use_t", False)),
+        residual_df=getattr(result, "df_resid_inference", None) is None,
+        idle_rows=int(np.count_nonzero(weights == 0)) * counted,
+        every_parameter=len(result.params) == len(solution.x),
+    )
 
 
-def with_frequencies(fit: Fit, frequencies: Floats) -> Fit:
-    """The same fit, whose sandwich is that of the rows written out."""
-    return Fit(_carrying(solution_of(fit), Covariance(frequencies=np.array(frequencies, float))))
+def _model_based(solution: Solution, result: Any) -> Iterator[Covariance]:
+    family, own, shared = (
+        solution.model.family,
+        solution.model.covariance,
+        _shared(solution, result),
+    )
+    scale, kind = 1.0, "model"
+    if family is not None and family.counts and result.scale != 1:
+        estimated = isinstance(getattr(result.model, "scaletype", None), str)
+        scale, kind = (1.0, "quasi") if estimated else (float(result.scale), "model")
+    for deviance, observed in itertools.product((False, True), repeat=2):
+        conventions = replace(shared, observed=observed, deviance=deviance, scale=scale)
+        yield replace(own, kind=kind, conventions=conventions)
 
 
-def _nearest(solution: Solution, kind: str, groups: Any) -> Covariance | None:
+def _robust(solution: Solution, result: Any, kind: str, groups: Any) -> Iterator[Covariance]:
+    """The sandwich comes first, since it is the one to keep if none matches."""
     if not kind.lower().startswith(("hc", "hac", "cluster")):
-        return None
-    first = None if groups is None else pd.DataFrame(groups).iloc[:, 0]
+        return
+    columns = groups if isinstance(groups, list | tuple) and np.ndim(groups[0]) else [groups]
+    frame = None if groups is None else pd.concat(map(pd.DataFrame, columns), axis=1).iloc[:, :2]
     try:
-        chosen = robust_covariance(solution, None if first is None else first.to_numpy(), "groups")
+        factors = None if frame is None else [column.to_numpy() for _, column in frame.items()]
+        sandwich = choose_covariance(solution, "robust", factors)
     except InputError:
-        return None
-    name = getattr(first, "name", None)
-    return replace(chosen, name=name if isinstance(name, str) else "")
+        return
+    names = [] if frame is None else list(frame.columns)
+    name = " and ".join(names) if all(isinstance(name, str) for name in names) else ""
+    shared = _shared(solution, result)
+    yield (sandwich := replace(sandwich, name=name, conventions=shared))
+    if kind.upper() == "HC3" and hasattr(result, "HC3_se"):
+        yield replace(sandwich, kind="jackknife", conventions=replace(shared, unshrunk=True))
+    elif not kind.lower().startswith("hac"):
+        yield replace(sandwich, kind="HC1", conventions=replace(shared, rows=True))
 
 
-def _robust_errors(solution: Solution, covariance: Covariance, count: int) -> Iterator[Floats]:
-    """The sandwich's, without and with Stata's small-sample factor. NaN where it says nothing."""
-    yield (se := Sandwich.whole(solution, covariance).se[:count])
-    n = len(solution.labels)
-    if n > count and covariance.clusters is None:
-        yield se * np.sqrt(n / (n - count))
-    elif n > count and covariance.clusters is not None:
-        clusters = covariance.clusters.max() + 1
-        yield se * np.sqrt(clusters / (clusters - 1) * (n - 1) / (n - count))
-
-
-def _their_errors(result: Any) -> Floats:
+def _nearest(result: Any, candidates: Iterable[Floats]) -> tuple[int, int, float]:
+    """The number of the candidate nearest to their errors, its worst place, and the ratio there."""
     try:
         with np.errstate(all="ignore"):
-            return np.asarray(result.bse, float)
+            theirs = np.asarray(result.bse, float)
     except ValueError:  # fitted with skip_hessian
-        return np.full(len(result.params), np.nan)
-
-
-def _mismatch(result: Any, candidates: Iterable[Floats], gap: float) -> tuple[int, float] | None:
-    """None if any candidate gives their errors; else the nearest one's worst place and ratio.
-
-    `gap` is how many standard errors their estimates are from ours. Unless the likelihood is far
-    from quadratic, the errors change by a smaller share than that.
-    """
-    theirs, misses = _their_errors(result), []
-    for ours in candidates:
+        return 0, 0, 1.0
+    misses = []
+    for number, ours in enumerate(candidates):
         with np.errstate(all="ignore"):
-            ratios = ours / theirs[: len(ours)]
-        errors = np.nan_to_num(np.abs(ratios - 1))
-        if errors.max(initial=0.0) <= _SAME + gap:
-            return None
-        misses.append((errors.max(), worst := int(np.argmax(errors)), float(ratios[worst])))
-    return min(misses)[1:] if misses else None
+            ratios = np.nan_to_num(ours[: len(theirs)] / theirs[: len(ours)], nan=1.0)
+        worst = int(np.argmax(np.abs(ratios - 1)))
+        misses.append((abs(ratios[worst] - 1), number, worst, float(ratios[worst])))
+        if misses[-1][0] <= _EXACT:
+            break
+    return min(misses)[1:] if misses else (0, 0, 1.0)
 
 
-def warn_of_other_errors(result: Any, candidates: Iterable[Floats], gap: float) -> None:
-    """`candidates` are the leading model-based errors under each convention that they may use."""
-    if miss := _mismatch(result, candidates, gap):
-        model = result.model
-        name = (getattr(model, "param_names", None) or model.data.param_names)[miss[0]]
+def _warn_if_far(result: Any, place: int, ratio: float, gap: float) -> None:
+    """`gap` is how many standard errors their estimates are from ours. Unless the likelihood is far
+    from quadratic, the errors change by a smaller share than that."""
+    if abs(ratio - 1) > _SAME + gap:
+        name = (getattr(result.model, "param_names", None) or result.model.data.param_names)[place]
         warn(
             "The statsmodels fit has our estimates but other standard errors: by its own "
-            f"conventions, that of {name} should be {miss[1]:.4g} times what it reports. It has an "
+            f"conventions, that of {name} should be {ratio:.4g} times what it reports. It has an "
             "option or an edit that was not carried over, so significance here differs from theirs."
         )
 
 
-def with_their_covariance(fit: Fit, result: Any, model_based: Iterable[Floats], gap: float) -> Fit:
-    """The fit, judged by the nearest covariance that we have."""
-    kind, groups = _their_choice(result)
-    if kind.lower() in _PLAIN:
-        warn_of_other_errors(result, model_based, gap)
+def warn_of_other_errors(result: Any, candidates: Iterable[Floats], gap: float) -> None:
+    """`candidates` are the leading model-based errors under each convention that they may use."""
+    _warn_if_far(result, *_nearest(result, candidates)[1:], gap)
+
+
+def with_their_test(fit: Fit, result: Any, gap: float, series: Iterable[Floats] | None) -> Fit:
+    """The fit, judged by the nearest test that we have.
+
+    A series keeps the observed information, and `series` holds the errors that theirs may be.
+    """
+    solution, (kind, groups) = solution_of(fit), _their_choice(result)
+    plain = kind.lower() in _PLAIN
+    if plain and series is not None:
+        warn_of_other_errors(result, series, gap)
         return fit
-    solution = solution_of(fit)
-    covariance = _nearest(solution, kind, groups)
-    kind = f"two-way {kind}" if np.ndim(groups) > 1 else kind
-    if covariance is None:
+    choices = list(
+        _model_based(solution, result) if plain else _robust(solution, result, kind, groups)
+    )
+    if not choices:
         warn(
             f"The statsmodels fit has a {kind} covariance. Ours is the likelihood's own, so "
             "standard errors and significance here differ from theirs."
         )
         return fit
-    robust = list(_robust_errors(solution, covariance, len(result.params)))
-    if _mismatch(result, robust, gap) and (miss := _mismatch(result, robust[:1], gap)):
+    leading = np.arange(len(result.params))
+    errors = (wald_test(solution, choice, leading).se for choice in choices)
+    number, place, ratio = _nearest(result, errors)
+    if plain:
+        _warn_if_far(result, place, ratio, gap)
+    elif abs(ratio - 1) > _SAME + gap:
         warn(
             f"The statsmodels fit has a {kind} covariance, which cannot be matched. Significance "
-            f"here is judged by the sandwich ({describe_covariance(solution, covariance)}), with "
-            f"no small-sample factor: the standard error of {solution.layout.names[miss[0]]} is "
-            f"{miss[1]:.3f} times theirs."
+            f"here is judged by the sandwich ({describe_covariance(solution, choices[number])}): "
+            f"the standard error of {solution.layout.names[place]} is {ratio:.3f} times theirs."
         )
-    return Fit(_carrying(solution, covariance))
+    model = copy.copy(solution.model)
+    model.covariance = choices[number]
+    return Fit(replace(solution, model=model))

@@ -12,9 +12,11 @@ from jaxinfluence.engine.fitting import (
     Fit,
     FitOptions,
     Problem,
+    as_multipliers,
     check_method,
     solution_of,
     solve,
+    with_weighting,
 )
 from jaxinfluence.engine.inputs import Layout, check_weights, warn_of_totals
 from jaxinfluence.engine.likelihood import WEIGHT, sum_of_cases, unit_weights
@@ -22,6 +24,7 @@ from jaxinfluence.engine.optimise import Bounds, Levels
 from jaxinfluence.engine.tracing import specs_of, trace
 from jaxinfluence.errors import ConvergenceError, InputError, listing, warn
 from jaxinfluence.models.formula import Design, stand_in
+from jaxinfluence.models.glms.conventional import Conventional
 from jaxinfluence.models.glms.counts import Counts
 from jaxinfluence.models.glms.density import (
     CENTRE,
@@ -39,6 +42,12 @@ from jaxinfluence.models.glms.model import Regression
 from jaxinfluence.models.glms.predictor import Predictor
 from jaxinfluence.models.glms.response import response_model
 from jaxinfluence.models.glms.starts import starting_point
+
+_IMPLAUSIBLE_CHANCE = 1e-3
+_IMPLAUSIBLE = (
+    "the responses cannot be means of as many observations as their weights, as R's prior weights "
+    'would have them. Say what the weights are, with weighting="sampling" or weighting="frequency"'
+)
 
 
 def _number(value: Any, role: str, positive: bool) -> float:
@@ -71,6 +80,21 @@ def _weights(design: Design, family: Family) -> dict[str, Floats]:
     if (prior := extras.get("weights")) is not None and family.weights_are_precisions:
         return {WEIGHT: columns[WEIGHT] * (prior > 0), PRECISION: np.where(prior > 0, prior, 1.0)}
     return columns if prior is None else columns | {WEIGHT: columns[WEIGHT] * prior}
+
+
+def _are_not_prior_weights(design: Design, family: Family) -> bool:
+    """Whether a count cannot be the mean of as many counts as its weight, as R would take it to be.
+
+    Such a mean times its weight is whole, to the two decimals that a proportion is often given
+    with. The mean itself is whole with a chance of about 1/weight, so not in every row.
+    """
+    y, weights = design.response, design.frame.extras.get("weights")
+    if weights is None or not family.counts or family.dispersion or np.isin(weights, (0, 1)).all():
+        return False
+    if np.any(np.abs(weights * y - np.rint(weights * y)) > 0.005 * weights):
+        return True
+    chance = -np.log(weights[(weights > 1) & (y > 0)]).sum()
+    return bool(np.array_equal(y, np.rint(y)) and chance < np.log(_IMPLAUSIBLE_CHANCE))
 
 
 def _constant(design: Design, family: Counts, trials: Any, centred: bool) -> Floats | None:
@@ -220,7 +244,18 @@ def fit_design(
     search: FitOptions,
     lam: Any = None,
     dispersion: Any = None,
+    weighting: str | None = None,
 ) -> Fit:
+    """The design's extra column "frequencies" repeats its cases, and so does "weights" if
+    `weighting` says what those are."""
+    extras = dict(design.frame.extras)
+    if weighting is not None:
+        extras["frequencies"] = as_multipliers(
+            extras.pop("weights"), weighting, design.frame.labels
+        )
+        design = replace(design, frame=replace(design.frame, extras=extras))
+    elif "frequencies" in extras:
+        weighting = "frequency"
     if design.response_power and (family.name, link.name) != ("gaussian", "identity"):
         raise InputError(
             "boxcox on the left needs a linear model. To estimate a power of a GLM's mean, use "
@@ -242,17 +277,20 @@ def fit_design(
     program = trace(density, layout.size, specs_of(columns, per_row=True))
     likelihood = sum_of_cases(program, columns, layout.size)
     coordinates = _coordinates(density, layout.size)
+    model = Regression(design, density, layout.size, response_model(family))
+    model.family, model.coefficients = Conventional(density), np.arange(predictor.size)
+    model.uncalibrated = _IMPLAUSIBLE if _are_not_prior_weights(design, family) else ""
     problem = Problem(
         likelihood=likelihood,
         layout=layout,
         bounds=bounds,
         start=starting_point(density, likelihood, bounds),
         labels=design.frame.labels,
-        model=Regression(design, density, layout.size, response_model(family)),
+        model=model,
         coordinates=coordinates,
         levels=Levels(coded.start, coded.stop, layout.size, coordinates.matrix) if coded else None,
     )
-    fit = solve(problem, search)
+    fit = with_weighting(solve(problem, search), weighting, extras.get("frequencies", np.empty(0)))
     solution = solution_of(fit)
     overflowed = solution.free & ~((solution.se > 0) & (solution.se < np.inf))
     if lost := [layout.names[i] for i in np.flatnonzero(overflowed)]:

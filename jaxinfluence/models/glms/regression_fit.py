@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from jaxinfluence.engine.fitting import Fit, FitOptions
+from jaxinfluence.engine.fitting import Fit, FitOptions, check_weighting
 from jaxinfluence.engine.inputs import one_of
 from jaxinfluence.models.formula import MAX_COLUMNS, build, callers_names
 from jaxinfluence.models.glms.assembly import fit_design
@@ -21,6 +21,7 @@ def linear(
     data: Data,
     *,
     weights: PerCase | None = None,
+    weighting: str | None = None,
     sigma2: float | None = None,
     max_columns: int = MAX_COLUMNS,
     fixed: ValuesByName | None = None,
@@ -40,7 +41,10 @@ def linear(
             the right (Box and Tidwell 1962). `boxcox(v, 0.5)` holds it fixed. A formula is
             evaluated as Python, with the caller's names in scope: never take one from a stranger.
         data: A pandas or Polars frame, or a dict of columns.
-        weights: R's prior weights: a column's name or an array.
+        weights: A column's name or an array. By default they are R's prior weights.
+        weighting: What `weights` are. With `"frequency"`, each row stands for so many cases, and
+            the tests are those of the rows written out. With `"sampling"`, only their ratios
+            matter, and the tests are by the sandwich.
         sigma2: Hold σ² at this value.
         max_columns: The most columns that the formula may build, besides one large factor's.
         fixed: As for `ji.fit`.
@@ -54,6 +58,7 @@ def linear(
         >>> fit.params.round(2).head(3).to_dict()
         {'beta[Intercept]': -35.76, 'beta[boxcox(obs1)]': 8.6, 'lambda[obs1]': 0.54}
     """
+    check_weighting(weighting, weights)
     design = build(formula, data, {"weights": weights}, callers_names(), max_columns, may_code=True)
     return fit_design(
         design,
@@ -61,6 +66,7 @@ def linear(
         LINKS["identity"],
         FitOptions(max_iterations, fixed, boundary, start=start),
         dispersion=sigma2,
+        weighting=weighting,
     )
 
 
@@ -71,6 +77,7 @@ def glm(
     *,
     link: str | Link | None = None,
     weights: PerCase | None = None,
+    weighting: str | None = None,
     trials: PerCase | None = None,
     offset: PerCase | None = None,
     dispersion: float | None = None,
@@ -98,6 +105,7 @@ def glm(
             and `"aranda-ordaz"`, log[((1 − μ)^−λ − 1)/λ] with λ > 0 (Yick 2000, ch. 5).
         weights: R's prior weights. They divide a Gaussian, gamma or inverse Gaussian case's
             dispersion, and otherwise multiply its log-density. A column's name or an array.
+        weighting: As for `linear`. With either choice, the weights multiply the log-density.
         trials: For the binomial family: the response then counts successes. Like `weights`
             and `offset`, it may also be one number.
         offset: Added to the linear predictor.
@@ -116,6 +124,7 @@ def glm(
     """
     chosen = FAMILIES[one_of(respelt(family), FAMILIES, "family")]
     rule = link_rule(chosen.link if link is None else respelt(link))
+    check_weighting(weighting, weights)
     extras = {"weights": weights, "trials": trials, "offset": offset}
     binary = chosen.name == "binomial" and trials is None
     # These have a meaning for a response of 0 and 1.
@@ -137,4 +146,5 @@ def glm(
         FitOptions(max_iterations, fixed, boundary, start=start),
         lam,
         dispersion,
+        weighting,
     )

@@ -65,10 +65,12 @@ def _fitted(solution: Solution) -> Floats:
 def _repeats(solution: Solution) -> Floats:
     """How many observations each case's response is the mean of.
 
-    Averaging would shrink a dispersion, so where there is one a weight only repeats the case.
+    Averaging would shrink a dispersion, so where there is one a weight only repeats the case. A
+    sampled case is one observation, whatever its weight.
     """
-    weights = solution.likelihood.store.columns[WEIGHT]
-    return np.where((weights > 0) & (not _model(solution).density.family.dispersion), weights, 1.0)
+    weights, model = solution.likelihood.store.columns[WEIGHT], _model(solution)
+    averaged = not model.density.family.dispersion and model.sampling_weights is None
+    return np.where((weights > 0) & averaged, weights, 1.0)
 
 
 def _fitted_sd(solution: Solution) -> Floats:

@@ -10,12 +10,19 @@ import pandas as pd
 
 from jaxinfluence import schemes
 from jaxinfluence.engine.arrays import Bools, Floats, Ints
-from jaxinfluence.engine.fitting import Fit, fit, start_values
+from jaxinfluence.engine.fitting import (
+    Covariance,
+    Fit,
+    as_multipliers,
+    check_weighting,
+    fit,
+    start_values,
+    with_weighting,
+)
 from jaxinfluence.engine.inputs import (
     Layout,
     as_floats,
     as_numbers,
-    check_weights,
     one_of,
     refuse_cases,
     warn_of_twins,
@@ -25,7 +32,7 @@ from jaxinfluence.models.builder import build
 from jaxinfluence.models.designs import ModelFrame, design
 from jaxinfluence.models.formula import MAX_COLUMNS
 from jaxinfluence.models.hazards.partial_likelihood import partial_loglik
-from jaxinfluence.models.hazards.risk_sets import RiskSets, risk_sets
+from jaxinfluence.models.hazards.risk_sets import RiskSets, risk_sets, with_copies
 from jaxinfluence.typing import Data, PerCase, ValuesByName
 
 EVENT, ENTRY, STRATA, WEIGHTS, OFFSET = "<event>", "<entry>", "<strata>", "<weights>", "<offset>"
@@ -74,14 +81,20 @@ def _warn_of_split_ties(time: Floats) -> None:
 
 
 def fit_hazards(
-    frame: ModelFrame, data: Mapping[str, Any], ties: str, start: Any = None, **search: Any
+    frame: ModelFrame,
+    data: Mapping[str, Any],
+    ties: str,
+    start: Any = None,
+    weighting: str | None = None,
+    **search: Any,
 ) -> Fit:
     """`data` are the frame's, with the columns `EVENT` and so on."""
     labels, time = frame.labels, as_floats(frame.response(data), "The time")
     if not frame.names:
         raise InputError("A Cox model has no intercept, so the formula needs a covariate.")
     weights = as_floats(data.get(WEIGHTS, np.ones(len(time))), "weights")
-    check_weights(weights, labels)
+    weights = as_multipliers(weights, weighting, labels)
+    data = data | {WEIGHTS: weights} if weighting == "sampling" else data  # type: ignore[operator]
     event, entry = _events(data[EVENT], labels, weights), None
     if ENTRY in data:
         entry = as_floats(data[ENTRY], "entry")
@@ -95,6 +108,8 @@ def fit_hazards(
     # A constant cancels within a stratum. Taking it out keeps the digits of a date or a year.
     centres = pd.DataFrame(frame.matrix(data), copy=False).groupby(strata).median().to_numpy()
     sets = risk_sets(time, event, entry, strata)
+    if weighting == "frequency" and ties == "efron":
+        sets = with_copies(sets, weights)
     beta = frame.coefficients()
     for position, value in start_values(start, Layout({"beta": beta}, "theta")).items():
         beta.iloc[position] = value
@@ -122,7 +137,10 @@ def fit_hazards(
     continuous = [name for name in frame.movable if len(np.unique(data[name][:10_000])) > 2]
     shifts = [schemes.shift(continuous[:_REPORTED_COLUMNS], "sd")] if continuous else []
     stratified = f", {len(centres):,} strata" if len(centres) > 1 else ""
-    return build(fitted, f"Cox model ({ties.title()} ties{stratified})", schemes=shifts)
+    fitted = build(fitted, f"Cox model ({ties.title()} ties{stratified})", schemes=shifts)
+    if np.any(weights % 1):  # they cannot be counts of cases, so `coxph` does the same
+        fitted._solution.model.covariance = Covariance("robust")
+    return with_weighting(fitted, weighting, weights)
 
 
 def cox(
@@ -133,6 +151,7 @@ def cox(
     entry: PerCase | None = None,
     strata: PerCase | None = None,
     weights: PerCase | None = None,
+    weighting: str | None = None,
     ties: str = "efron",
     offset: PerCase | None = None,
     max_columns: int = MAX_COLUMNS,
@@ -156,7 +175,9 @@ def cox(
             one entry a case, it is a column's name, an array or one number.
         entry: The time after which a case is at risk, for late entry or (start, stop] rows.
         strata: Numbers or labels. Each stratum has a baseline hazard of its own.
-        weights: Non-negative case weights, as in R's `coxph`. A weight of 0 deletes the case.
+        weights: Non-negative case weights, as in R's `coxph`. A weight of 0 deletes the case. If
+            any is not a whole number, the tests are by the sandwich.
+        weighting: As for `linear`. With frequencies, a row's copies are tied with each other.
         ties: `"efron"` (Efron 1977) or `"breslow"` (Breslow 1974).
         offset: Added to the linear predictor.
         max_columns: The most columns that the formula may build.
@@ -179,6 +200,7 @@ def cox(
     one_of(ties, ["efron", "breslow"], "ties")
     if event is None:
         raise InputError("event must say which cases had one. If none is censored, pass event=1.")
+    check_weighting(weighting, weights)
     columns = {EVENT: event, ENTRY: entry, STRATA: strata, WEIGHTS: weights, OFFSET: offset}
     frame = design(
         formula,
@@ -194,6 +216,7 @@ def cox(
         frame.data,
         ties,
         start,
+        weighting,
         fixed=fixed,
         boundary=boundary,
         max_iterations=max_iterations,

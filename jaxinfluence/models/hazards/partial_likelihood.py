@@ -13,7 +13,7 @@ def partial_loglik(sets: RiskSets, eta: jax.Array, weights: jax.Array, efron: bo
     Grambsch 2000, §3.3 and §7.3). Breslow's form has 1 for j/d.
     """
     scales, survivors, failures = (part[sets.slots] for part in risk_sums(sets, eta, weights))
-    own = weights[sets.events]
+    own = weights[sets.events] / sets.copies
     present = own != 0
     shares, mean_weights = jnp.ones(()), own
     if efron and len(sets.firsts) < len(sets.events):

@@ -17,7 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxinfluence.engine.arrays import Bools, Floats, Ints
+from jaxinfluence.errors import InputError
 
+_MOST_EVENTS = 2**24
 _NOBODY = -1e300  # the log of an empty sum's scale
 _LARGEST_EXPONENT = 200.0  # reached only by a weightless case, which does not set the scale
 
@@ -33,6 +35,7 @@ class RiskSets(NamedTuple):
         fresh: Whether a running sum starts at that piece.
         sources: The pieces at which a running sum is read.
         targets: The sum to which each reading is added.
+        copies: How many times each of `events` is listed there.
     """
 
     events: Ints
@@ -42,6 +45,7 @@ class RiskSets(NamedTuple):
     fresh: Bools
     sources: Ints
     targets: Ints
+    copies: Floats | int = 1
 
 
 def _pieces(first: Ints, stop: Ints, base: Ints) -> list[tuple[Ints, Ints, int, Ints]]:
@@ -81,6 +85,21 @@ def risk_sets(time: Floats, event: Bools, entry: Floats | None, strata: Ints) ->
     steps = (lengths - np.cumsum(counts))[sources] + np.arange(len(sources))
     targets = (anchors[sources] + directions[sources] * steps).astype(np.int32)
     return RiskSets(events, slots, firsts, cases, fresh, sources, targets)
+
+
+def with_copies(sets: RiskSets, frequencies: Floats) -> RiskSets:
+    """The sets with each event listed once for each of its copies, as Efron's ties need."""
+    counts = np.maximum(frequencies[sets.events], 1)
+    if counts.sum() > _MOST_EVENTS:
+        raise InputError(
+            f"Efron's ties take each of the {counts.sum():,.0f} events in turn, and the limit is "
+            f'{_MOST_EVENTS:,}. Pass ties="breslow".'
+        )
+    events, slots, copies = (
+        np.repeat(part, counts.astype(int)) for part in (sets.events, sets.slots, counts)
+    )
+    firsts = np.searchsorted(slots, np.arange(len(sets.firsts)))
+    return sets._replace(events=events, slots=slots, firsts=firsts, copies=1.0 * copies)
 
 
 def _running_peaks(values: jax.Array, fresh: Bools) -> jax.Array:

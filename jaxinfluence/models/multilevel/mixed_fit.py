@@ -94,7 +94,9 @@ def fit_mixed(
     if link.name == "identity":
         name = "linear mixed model" + " by REML" * reml
     functions: dict[str, Any] = {"mean": rows.mean, "sd": rows.sd, "simulate": rows.simulate}
-    return builder.build(fit, name, response=read.response_name, **functions)
+    fit = builder.build(fit, name, response=read.response_name, **functions)
+    fit._solution.model.coefficients = fit._solution.layout.select("beta")
+    return fit
 
 
 def mixed(

@@ -98,7 +98,9 @@ def test_a_masked_cluster_of_five():
     report = ji.report(fit)
     assert report.sets == ((0, 1, 2, 3, 4),) == (report.leading.loc[5, "cases"],)
     refit = np.polyfit(data["x"][5:], data["y"][5:], 1)[::-1]
-    np.testing.assert_allclose(report.moves.iloc[0, :2], (refit - fit.params[:2]) / fit.se[:2])
+    np.testing.assert_allclose(
+        report.moves.iloc[0, :2], (refit - fit.params[:2]) / fit.summary().se[:2]
+    )
 
 
 @pytest.mark.timeout(900)

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import jaxinfluence as ji
-from jaxinfluence.engine.fitting import choose_covariance, solution_of, standard_errors
+from jaxinfluence.engine.fitting import solution_of
+from jaxinfluence.engine.inference import choose_covariance, wald_test
 from tests.likelihoods import cox, fit_logistic, irls, logistic_data, sandwich, with_intercept
 
 FROM_R = Path(__file__).parent / "from_r"
@@ -173,7 +174,7 @@ def panel(firms, years):
 
 def unseen(fit, cluster, needed=None):
     solution = solution_of(fit)
-    se = standard_errors(solution, choose_covariance(solution, "robust", cluster), needed)
+    se = wald_test(solution, choose_covariance(solution, "robust", cluster), needed).se
     return list(fit.params.index[np.isnan(se)])
 
 

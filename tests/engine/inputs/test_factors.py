@@ -37,7 +37,7 @@ CALLS = {
         lambda t, u, r: -((r["y"] - t - u) ** 2), 0.0, DATA, g
     ),
     "Two-way clusters": lambda g: ji.deletion(ji.models.linear("y ~ x", DATA), groups=g),
-    "cluster takes": lambda g: ji.drop_to_flip(ji.models.linear("y ~ x", DATA), "x", cluster=g),
+    "a list in `cluster=`": lambda g: ji.models.linear("y ~ x", DATA).robust_cov(g),
     "a stratum of each": lambda g: ji.models.cox("t ~ x", DATA, event=1, strata=g),
 }
 

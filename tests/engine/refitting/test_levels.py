@@ -12,10 +12,10 @@ from scipy.special import gammaln
 
 import jaxinfluence as ji
 from jaxinfluence.diagnostics.verdict.judging import _affordable
-from jaxinfluence.engine.fitting import Covariance, standard_errors
+from jaxinfluence.engine.fitting import Covariance
+from jaxinfluence.engine.inference import se_slope, wald_test
 from jaxinfluence.engine.optimise import Arrow, Information
 from jaxinfluence.engine.refitting import Removal
-from jaxinfluence.engine.sensitivity import robust_se_slope
 from jaxinfluence.schemes import bind
 
 LEVELS, N = 105, 840
@@ -158,7 +158,9 @@ def test_sets_with_some_levels_of_interest(fit):
 def test_rough_steps_are_the_dense_ones(fit):
     sets = np.array([[0, 1], [7, 7 + LEVELS], [9, -1]])
     removal = Removal(fit._solution)
-    for ours, theirs in zip(removal.steps(sets), removal.steps(sets, by_level=False), strict=True):
+    for ours, theirs in zip(
+        removal.steps(sets), removal.case_steps(sets, by_level=False), strict=True
+    ):
         assert_allclose(ours, theirs, atol=1e-9)
 
 
@@ -180,15 +182,15 @@ def clustered_se(dropped):
 
 
 def test_a_clustered_error_and_its_slope(fit):
-    solution, clusters = fit._solution, DATA["g"].to_numpy()
-    se = standard_errors(solution, Covariance(True, clusters), np.array([1]))[1]
+    solution, covariance = fit._solution, Covariance("robust", DATA["g"].to_numpy())
+    se = wald_test(solution, covariance, np.array([1])).se[1]
     assert se == pytest.approx(clustered_se([]), rel=1e-9)
     dense = replace(
         solution.maximum,
         information=Information(solution.metric.measure(np.eye(LEVELS + 2)), solution.metric.basis),
     )
     slopes = [
-        robust_se_slope(one, bind(None, one), 1, clusters)
+        se_slope(one, covariance, bind(None, one), 1, se)
         for one in (solution, replace(solution, maximum=dense))
     ]
     assert_allclose(*slopes, rtol=1e-6, atol=1e-12)

@@ -6,9 +6,10 @@ import pytest
 from scipy.special import expit
 
 import jaxinfluence as ji
+from jaxinfluence.engine.fitting import Covariance
+from jaxinfluence.engine.inference import se_slope
 from jaxinfluence.engine.likelihood import WEIGHT
 from jaxinfluence.engine.refitting import refit_at
-from jaxinfluence.engine.sensitivity import robust_se_slope
 from jaxinfluence.schemes import bind, case_weights
 from tests.likelihoods import cox, first_difference, fit_logistic, irls, logistic_data, sandwich
 
@@ -20,7 +21,8 @@ CLUSTERS = np.arange(N) % 11
 
 
 def slope(fit, clusters):
-    return robust_se_slope(fit._solution, bind(case_weights(), fit._solution), 1, clusters)
+    solution, se = fit._solution, fit.robust_cov(clusters)[1, 1] ** 0.5
+    return se_slope(solution, Covariance("robust", clusters), bind(case_weights(), solution), 1, se)
 
 
 def logistic_se(x, y, omega, clusters):

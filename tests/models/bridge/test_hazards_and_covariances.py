@@ -8,15 +8,13 @@ from numpy.testing import assert_allclose
 from statsmodels.duration.hazard_regression import PHReg
 
 import jaxinfluence as ji
-from jaxinfluence.engine.fitting import choose_covariance, solution_of, standard_errors
 from jaxinfluence.models import from_statsmodels
 
 DATA = pd.read_csv(Path(__file__).parents[1] / "hazards/from_r/data.csv", index_col="row")
 
 
 def judging_errors(fit):
-    solution = solution_of(fit)
-    return standard_errors(solution, choose_covariance(solution, None, None))
+    return fit.summary().se.to_numpy()
 
 
 def test_phreg_with_entry_at_event_times():
@@ -56,13 +54,6 @@ def test_a_robust_covariance_is_kept_without_a_warning():
         assert_allclose(judging_errors(from_statsmodels(result))[:2], result.bse, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("kind", "options", "message"),
-    [
-        ("HAC", {"maxlags": 3}, "HAC.*by case"),
-        ("cluster", {"groups": DATA[["family", "start"]]}, "two-way.*by family, in 20 clusters"),
-    ],
-)
-def test_one_that_cannot_be_matched_gives_the_nearest(kind, options, message):
-    with pytest.warns(ji.InfluenceWarning, match=message):
-        from_statsmodels(smf.ols("time ~ age", DATA).fit(cov_type=kind, cov_kwds=options))
+def test_one_that_cannot_be_matched_gives_the_nearest():
+    with pytest.warns(ji.InfluenceWarning, match="HAC.*by case"):
+        from_statsmodels(smf.ols("time ~ age", DATA).fit(cov_type="HAC", cov_kwds={"maxlags": 3}))

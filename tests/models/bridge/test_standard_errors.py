@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxinfluence as ji
 from jaxinfluence.engine.fitting import solution_of
-from jaxinfluence.engine.sensitivity import robust_se_slope
+from jaxinfluence.engine.inference import choose_covariance, se_slope
 from jaxinfluence.models import from_statsmodels
 from jaxinfluence.schemes import bind
 
@@ -83,7 +83,9 @@ def test_frequencies_give_the_sandwich_of_the_rows_written_out(kind, data):
         return model(data, freq_weights=data.f * scale).fit(cov_type="HC0", tol=1e-13).bse["x"]
 
     step, solution = 1e-4 * np.random.default_rng(0).normal(size=60), solution_of(fit)
-    slope = robust_se_slope(solution, bind(None, solution), 1, None)
+    slope = se_slope(
+        solution, choose_covariance(solution, "robust", None), bind(None, solution), 1, se(1)
+    )
     assert slope @ step == pytest.approx((se(1 + step) - se(1 - step)) / 2, rel=1e-4)
 
 

@@ -220,11 +220,15 @@ def test_their_pseudo_inverse_is_not_taken_for_an_estimate(data):
 
 
 def test_another_covariance_gives_a_warning(data):
-    with pytest.warns(ji.InfluenceWarning, match="HC3.*cannot be matched"):
-        from_statsmodels(smf.ols("y ~ x + z", data).fit(cov_type="HC3"))
-    quasi = smf.glm("count ~ x + z", data, family=families.Poisson()).fit(scale="X2")
-    with pytest.warns(ji.InfluenceWarning, match="scales its covariance"):
-        from_statsmodels(quasi)
+    with pytest.warns(ji.InfluenceWarning, match="HC2.*cannot be matched"):
+        from_statsmodels(smf.ols("y ~ x + z", data).fit(cov_type="HC2"))
+
+
+@pytest.mark.parametrize("scale", ["X2", "dev", 2.5])
+def test_a_scale_is_carried_over(data, scale):
+    quasi = smf.glm("count ~ x + z", data, family=families.Poisson()).fit(scale=scale, tol=1e-12)
+    found = from_statsmodels(quasi).summary()
+    np.testing.assert_allclose([found.se, found.p_value], [quasi.bse, quasi.pvalues], rtol=1e-4)
 
 
 def test_repeated_labels_and_a_subset(data):
