@@ -189,12 +189,15 @@ def factors():
 
 def jackknife():
     header("job, and peer", "ours: cold, warm, peak", "peer: cold, warm, peak", "ratio", "target")
-    for kind, peer, theirs in [
-        ("linear", "pyfixest's CRV3", measure(j.pyfixest_crv3, "linear", repeats=2)),
-        ("effects", "pyfixest's CRV3", measure(j.pyfixest_crv3, "effects", repeats=1)),
-        ("logistic", "statsmodels refits", measure(j.statsmodels_loop, repeats=1)),
-    ]:
-        compare(f"jackknife, {kind}; {peer}", measure(j.ours, kind, repeats=3), theirs, 10)
+    theirs = measure(j.pyfixest_crv3, "linear", repeats=2)
+    compare("jackknife, linear; pyfixest's CRV3", measure(j.ours, "linear", repeats=2), theirs, 10)
+    theirs = measure(j.statsmodels_loop, repeats=1)
+    compare(
+        "the same, logistic; statsmodels refits", measure(j.ours, "logistic", repeats=2), theirs, 10
+    )
+    # The peer refits here, for minutes, so each runs once.
+    ours, theirs = (measure(one, "effects", repeats=0) for one in (j.ours, j.pyfixest_crv3))
+    compare("linear with effects, first call; pyfixest's CRV3", ours, theirs, 10, cold=True)
 
 
 def limit():
