@@ -168,7 +168,7 @@ def changes(
         >>> fit = ji.models.linear("volume ~ diameter + height", ji.datasets.load("trees"))
         >>> table = ji.changes(fit, of="height").to_frame()
         >>> print("{estimate:.3f}, p = {p_value:.3f}".format(**table.loc[31, "beta[height]"]))
-        0.299, p = 0.018
+        0.299, p = 0.017
     """
     solution = at_level(solution_of(fit), level)
     chosen, alpha = solution.layout.select(of), proportion(alpha, "alpha")

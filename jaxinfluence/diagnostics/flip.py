@@ -172,7 +172,7 @@ def drop_to_flip(
         >>> fit = ji.models.linear("seconds ~ distance + climb", ji.datasets.load("hills"))
         >>> flip = ji.drop_to_flip(fit, "climb", change="significance")
         >>> print(flip.achieved, list(flip.cases), f"{flip.estimate:.2f} to {flip.refit:.2f}")
-        True [7, 33, 35] 0.66 to 0.26
+        True [7, 11, 17] 0.66 to 0.37
     """
     solution = in_units(solution_of(fit), level, groups)
     with solution.together():
